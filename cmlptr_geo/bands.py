@@ -1,0 +1,42 @@
+"""What is known about an image's bands, apart from their pixels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+FWHM_PER_SIGMA = 2.354820045
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A spectral response, sampled at rising wavelengths in nm."""
+
+    wavelength: np.ndarray
+    response: np.ndarray
+
+
+@dataclass(frozen=True)
+class Bands:
+    """One entry a band, in the image's order. Wavelengths and widths are nm, NaN where unknown."""
+
+    names: tuple[str, ...]
+    wavelength: np.ndarray
+    fwhm: np.ndarray
+    good: np.ndarray
+    curves: tuple[Curve | None, ...]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def take(self, indices: Sequence[int] | np.ndarray) -> Bands:
+        index = np.asarray(indices, dtype=int)
+        return Bands(
+            tuple(self.names[i] for i in index),
+            self.wavelength[index],
+            self.fwhm[index],
+            self.good[index],
+            tuple(self.curves[i] for i in index),
+        )

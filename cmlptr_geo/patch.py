@@ -1,0 +1,33 @@
+"""A piece of both images, as the numerics see it: plain arrays and where their pixels lie."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A window of one grid: float32 (band, y, x) values, NaN where there are no data.
+
+    `rows` and `cols` place each pixel's centre in output pixels: output pixel i is centred on i.
+    `step` is the (row, column) size of a pixel in the same unit.
+    """
+
+    values: np.ndarray
+    rows: np.ndarray
+    cols: np.ndarray
+    step: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Patch:
+    """The cube and the fine image over one place.
+
+    `fine` has a layer for each pixel size in the fine image, finest first. The first lies on the
+    output grid.
+    """
+
+    coarse: Layer
+    fine: tuple[Layer, ...]
