@@ -1,0 +1,4 @@
+from cmlptr_geo.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,92 @@
+"""The `cmlptr` command: it loads its subcommands when asked, and turns mistakes into one line."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib
+import signal
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from cmlptr_geo._version import __version__
+from cmlptr_geo.cli.messages import messages_on_stderr, verbosity_options
+from cmlptr_geo.jobs.failures import EXPECTED, describe
+
+_COMMANDS = ("fuse", "batch", "info", "demo", "simulate", "evaluate")
+
+
+class _Failure(click.ClickException):
+    def __init__(self, message: str, exit_code: int = 1) -> None:
+        super().__init__(message)
+        self.exit_code = exit_code  # type: ignore[misc]
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, which unwinds as Ctrl-C does."""
+
+
+@contextlib.contextmanager
+def _unwinding_on_sigterm() -> Iterator[None]:
+    def terminate(*_: object) -> None:
+        raise _Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+@contextlib.contextmanager
+def _one_line_failures() -> Iterator[None]:
+    try:
+        yield
+    except click.UsageError as error:
+        if type(error).__name__ == "NoArgsIsHelpError":  # Click 8.2 and later show help this way.
+            raise
+        path = error.ctx.command_path if error.ctx else "cmlptr"
+        raise _Failure(f"{error.format_message()} (see '{path} --help')", 2) from None
+    except BrokenPipeError:  # Click ends quietly when the reader of a pipe has left.
+        raise
+    except EXPECTED as error:
+        raise _Failure(describe(error)) from None
+    except KeyboardInterrupt as error:
+        number = signal.SIGTERM if isinstance(error, _Terminated) else signal.SIGINT
+        notes = getattr(error, "__notes__", [])
+        raise _Failure("; ".join(["interrupted", *notes]), 128 + number) from None
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name in _COMMANDS and cmd_name not in self.commands:
+            module = importlib.import_module(f"cmlptr_geo.cli.{cmd_name}")
+            self.add_command(verbosity_options(getattr(module, cmd_name)))
+        return self.commands.get(cmd_name)
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with _one_line_failures():
+            return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with _one_line_failures(), _unwinding_on_sigterm(), messages_on_stderr(ctx):
+            return super().invoke(ctx)
+
+
+@verbosity_options
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="cmlptr", message="%(prog)s %(version)s")
+def cmlptr() -> None:
+    """Fuse a coarse hyperspectral scene with a sharp multispectral image."""
+
+
+def main() -> None:
+    cmlptr(prog_name="cmlptr")

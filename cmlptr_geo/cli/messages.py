@@ -1,0 +1,93 @@
+"""What the command line says on stderr: log lines, warnings and progress."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+
+import click
+from tqdm import tqdm
+
+from cmlptr_geo.errors import CmlptrWarning
+
+_log = logging.getLogger("cmlptr_geo")
+_VERBOSITY = "cmlptr_geo.verbosity"
+_SECONDS_BETWEEN_LOGGED_BARS = 10
+
+
+class _PlainLines(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        label = f"{record.levelname.title()}: " if record.levelno >= logging.WARNING else ""
+        tqdm.write(label + self.format(record), file=sys.stderr)
+
+
+def _apply_verbosity(ctx: click.Context) -> None:
+    level = logging.INFO - 10 * ctx.meta.get(_VERBOSITY, 0)
+    _log.setLevel(min(max(level, logging.DEBUG), logging.ERROR))
+
+
+def verbosity_options(command: click.Command) -> click.Command:
+    """Add -v and -q, which count alike before and after the subcommand's name."""
+
+    def count(ctx: click.Context, option: click.Parameter, times: int) -> None:
+        if times:
+            step = times if option.name == "verbose" else -times
+            ctx.meta[_VERBOSITY] = ctx.meta.get(_VERBOSITY, 0) + step
+            _apply_verbosity(ctx)
+
+    for flags, text in [
+        (["-v", "--verbose"], "Say more."),
+        (["-q", "--quiet"], "Show only warnings and errors; twice, only errors."),
+    ]:
+        command.params.append(
+            click.Option(flags, count=True, expose_value=False, callback=count, help=text)
+        )
+    return command
+
+
+@contextlib.contextmanager
+def messages_on_stderr(ctx: click.Context) -> Iterator[None]:
+    """Show the package's log and all warnings as plain lines."""
+    handler, propagate = _PlainLines(), _log.propagate
+    _apply_verbosity(ctx)
+    _log.addHandler(handler)
+    _log.propagate = False  # `rio` has a handler of its own, which would double each line.
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", CmlptrWarning)
+            warnings.showwarning = lambda message, *_, **__: _log.warning("%s", message)
+            yield
+    finally:
+        _log.removeHandler(handler)
+        _log.setLevel(logging.NOTSET)
+        _log.propagate = propagate
+
+
+@contextlib.contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+    """Yield `progress(done, total)`. The bar appears at the first call, and not under -q."""
+    bar: tqdm | None = None
+
+    def progress(done: int, total: int) -> None:
+        nonlocal bar
+        if bar is None:
+            bar = tqdm(
+                desc=label,
+                total=total,
+                initial=done,  # Tiles kept from an earlier run must not count towards the pace.
+                file=sys.stderr,
+                disable=not _log.isEnabledFor(logging.INFO),
+                mininterval=0.2 if sys.stderr.isatty() else _SECONDS_BETWEEN_LOGGED_BARS,
+                smoothing=0.1,
+                bar_format="{l_bar}{bar}| {n}/{total} tiles, {elapsed} gone, {remaining} left",
+            )
+        bar.update(done - bar.n)
+
+    try:
+        yield progress
+    finally:
+        if bar is not None:
+            bar.close()

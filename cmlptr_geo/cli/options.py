@@ -1,0 +1,69 @@
+"""Turn a settings class into click options, so that no setting is defined twice."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import Field, fields
+from typing import Any, Literal, get_args, get_origin, get_type_hints
+
+import click
+
+from cmlptr_geo.settings import Settings
+
+_Command = Callable[..., Any]
+
+
+def settings_options(
+    cls: type[Settings], argument: str, prefix: str = ""
+) -> Callable[[_Command], _Command]:
+    """Give a command one option a field; it receives the checked settings as `argument`.
+
+    With `prefix="hsi"`, the field `nodata` becomes `--hsi-nodata`.
+    """
+    hints = get_type_hints(cls)
+
+    def flag(name: str) -> str:
+        return "--" + "-".join(filter(None, [prefix, *name.split("_")]))
+
+    def decorate(command: _Command) -> _Command:
+        @functools.wraps(command)
+        def with_settings(*args: Any, **options: Any) -> Any:
+            values = {name: options.pop(f"{argument}_{name}") for name in cls.names()}
+            return command(*args, **options, **{argument: cls.from_keywords(values, flag)})
+
+        for item in reversed(fields(cls)):
+            add = _option(item, hints[item.name], flag(item.name), f"{argument}_{item.name}")
+            add(with_settings)
+        return with_settings
+
+    return decorate
+
+
+def _option(item: Field[Any], hint: Any, flag: str, key: str) -> Callable[[_Command], _Command]:
+    text, metavar = item.metadata["help"], item.metadata["metavar"]
+    if hint is bool:
+        switch = f"{flag}/--no-{flag[2:]}" if item.default else flag
+        return click.option(switch, key, is_flag=True, default=item.default, help=text)
+    option = functools.partial(click.option, flag, key, help=text, metavar=metavar)
+    if metavar == "NAME=VALUE":
+        return option(multiple=True, callback=_pairs, help=f"{text} May be repeated.")
+    kinds = get_args(hint) or (hint,)
+    kind: Any
+    if get_origin(hint) is Literal:
+        kind = click.Choice(kinds, case_sensitive=False)
+    elif get_origin(kinds[0]) is tuple:
+        kind = get_args(kinds[0])
+    else:
+        kind = kinds[0]
+    return option(type=kind, default=item.default, show_default=True)
+
+
+def _pairs(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, str] | None:
+    pairs = {}
+    for pair in given:
+        name, _equals, value = pair.partition("=")
+        if not name.strip() or not value.strip():
+            raise click.BadParameter(f"{pair!r} is not NAME=VALUE, as in COMPRESS=ZSTD")
+        pairs[name] = value.strip()
+    return pairs or None
