@@ -1,0 +1,1 @@
+"""The CMlpTR solver, on plain arrays: operators, prior, loop and spectral subspace."""

@@ -1,0 +1,87 @@
+"""NMS-t-CTV: a log surrogate of the t-SVD rank of each spatial gradient.
+
+The gradient along one axis is transformed along the other (the mode shuffle). Each frequency then
+gives one (R, side) slice, and the prior is the mean over frequencies of psi(singular values), with
+psi(s) = log(gamma s + 1) / log(gamma + 1), averaged over the two gradients.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import fft
+
+# The squared norm of a first-order difference matrix is just under this.
+DIFFERENCE_BOUND = 4.0
+
+
+def shrink(values: np.ndarray, weight: float, gamma: float) -> np.ndarray:
+    """For each value s, the x >= 0 that minimises `weight * psi(x) + (x - s)**2 / 2`."""
+    values = np.asarray(values, float)
+    slope = weight / np.log1p(gamma)
+    discriminant = (values + 1 / gamma) ** 2 - 4 * slope
+    root = np.maximum((values - 1 / gamma + np.sqrt(np.maximum(discriminant, 0))) / 2, 0)
+    beats_zero = slope * np.log1p(gamma * root) + root * (root / 2 - values) < 0
+    return np.where((discriminant >= 0) & beats_zero, root, 0)
+
+
+def proximal_change(slices: np.ndarray, weight: float, gamma: float) -> np.ndarray:
+    """What shrinking the singular values adds to each of the (frequency, R, side) slices.
+
+    The slices are wide, so their R x R Gram matrices give the singular values and left vectors.
+    """
+    energies, vectors = np.linalg.eigh(slices @ slices.conj().mT)
+    singular = np.sqrt(np.maximum(energies, 1e-30), dtype=float)
+    loss = (shrink(singular, weight, gamma) / singular - 1).astype(energies.dtype)
+    return ((vectors * loss[:, None, :]) @ vectors.conj().mT) @ slices
+
+
+class GradientTerm:
+    """The split G = gradient of the maps along `axis` (1 or 2), with its multiplier.
+
+    Both stay in the Fourier domain, as the transform and the difference act on different axes.
+    """
+
+    def __init__(self, shape: tuple[int, ...], axis: int, padded: bool) -> None:
+        self._axis = axis
+        self._size = shape[3 - axis]
+        self._length = fft.next_fast_len(self._size, real=True) if padded else self._size
+        self._multiplier: np.ndarray | None = None
+        self._gap: np.ndarray | None = None
+
+    def pull(self, maps: np.ndarray, weight: float, gamma: float, carry: float) -> np.ndarray:
+        """Update G and the multiplier U, and return D'(G + U - D maps).
+
+        `carry` rescales U for the next penalty; at 0 it stays zero.
+        """
+        spectrum = self._transform(maps)
+        slices = spectrum[..., 1:] - spectrum[..., :-1]
+        if self._multiplier is not None:
+            slices -= self._multiplier
+        change = force = self._gap = proximal_change(slices, weight, gamma)
+        if self._multiplier is not None:
+            self._gap = np.subtract(change, self._multiplier, out=self._multiplier)
+        if carry:
+            self._multiplier = change * carry
+            force = np.add(self._gap, self._multiplier, out=slices)
+        spectrum[..., 0] = 0
+        spectrum[..., 1:] = force
+        spectrum[..., :-1] -= force
+        return self._invert(spectrum)
+
+    def residual(self) -> float:
+        """The Frobenius norm of G - D maps at the last update, by Parseval's identity."""
+        if self._gap is None:
+            return 0.0
+        unpaired = [0] if self._length % 2 else [0, -1]
+        energy = 2 * np.vdot(self._gap, self._gap).real
+        energy -= sum(np.vdot(self._gap[k], self._gap[k]).real for k in unpaired)
+        return float(np.sqrt(max(energy, 0) / self._length))
+
+    def _transform(self, maps: np.ndarray) -> np.ndarray:
+        order = (2, 0, 1) if self._axis == 1 else (1, 0, 2)
+        return fft.rfft(maps.transpose(order), self._length, axis=0)
+
+    def _invert(self, spectrum: np.ndarray) -> np.ndarray:
+        if self._axis == 1:
+            return fft.irfft(spectrum.transpose(1, 2, 0), self._length, axis=2)[..., : self._size]
+        return fft.irfft(spectrum.transpose(1, 0, 2), self._length, axis=1)[:, : self._size]
