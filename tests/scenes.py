@@ -54,7 +54,7 @@ def make_scene(
     grid = Affine(PIXEL, 0, WEST, 0, -PIXEL, NORTH)
     return Scene(
         truth=raster(truth, grid, wavelength, fwhm),
-        hsi=raster(cube, grid * Affine.scale(ratio), wavelength, fwhm),
+        hsi=raster(cube, grid @ Affine.scale(ratio), wavelength, fwhm),
         msi=raster(image, grid, centres, widths),
     )
 
