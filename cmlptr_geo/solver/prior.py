@@ -29,7 +29,7 @@ def proximal_change(slices: np.ndarray, weight: float, gamma: float) -> np.ndarr
 
     The slices are wide, so their R x R Gram matrices give the singular values and left vectors.
     """
-    energies, vectors = np.linalg.eigh(slices @ slices.conj().mT)
+    energies, vectors = np.linalg.eigh(np.vecdot(slices[:, None], slices[:, :, None]))
     singular = np.sqrt(np.maximum(energies, 1e-30), dtype=float)
     loss = (shrink(singular, weight, gamma) / singular - 1).astype(energies.dtype)
     return ((vectors * loss[:, None, :]) @ vectors.conj().mT) @ slices
@@ -39,6 +39,8 @@ class GradientTerm:
     """The split G = gradient of the maps along `axis` (1 or 2), with its multiplier.
 
     Both stay in the Fourier domain, as the transform and the difference act on different axes.
+    Each slice ends in a column of zeros, which changes no singular value and lets a difference
+    run over the whole array in one pass.
     """
 
     def __init__(self, shape: tuple[int, ...], axis: int, padded: bool) -> None:
@@ -46,32 +48,34 @@ class GradientTerm:
         self._size = shape[3 - axis]
         self._length = fft.next_fast_len(self._size, real=True) if padded else self._size
         self._multiplier: np.ndarray | None = None
-        self._gap: np.ndarray | None = None
+        self._gap = np.zeros((1, 0), np.complex64)
 
     def pull(self, maps: np.ndarray, weight: float, gamma: float, carry: float) -> np.ndarray:
         """Update G and the multiplier U, and return D'(G + U - D maps).
 
         `carry` rescales U for the next penalty; at 0 it stays zero.
         """
-        spectrum = self._transform(maps)
-        slices = spectrum[..., 1:] - spectrum[..., :-1]
+        spectrum = np.ascontiguousarray(self._transform(maps))
+        slices, flat = np.empty_like(spectrum), spectrum.ravel()
+        np.subtract(flat[1:], flat[:-1], out=slices.ravel()[:-1])
+        slices[..., -1] = 0
         if self._multiplier is not None:
             slices -= self._multiplier
-        change = force = self._gap = proximal_change(slices, weight, gamma)
-        if self._multiplier is not None:
+        change = force = proximal_change(slices, weight, gamma)
+        if self._multiplier is None:
+            self._gap = change.copy() if carry else change
+        else:
             self._gap = np.subtract(change, self._multiplier, out=self._multiplier)
         if carry:
-            self._multiplier = change * carry
+            self._multiplier = np.multiply(change, carry, out=change)
             force = np.add(self._gap, self._multiplier, out=slices)
-        spectrum[..., 0] = 0
-        spectrum[..., 1:] = force
-        spectrum[..., :-1] -= force
+        force = force.ravel()
+        flat[0] = -force[0]
+        np.subtract(force[:-1], force[1:], out=flat[1:])
         return self._invert(spectrum)
 
     def residual(self) -> float:
         """The Frobenius norm of G - D maps at the last update, by Parseval's identity."""
-        if self._gap is None:
-            return 0.0
         unpaired = [0] if self._length % 2 else [0, -1]
         energy = 2 * np.vdot(self._gap, self._gap).real
         energy -= sum(np.vdot(self._gap[k], self._gap[k]).real for k in unpaired)
