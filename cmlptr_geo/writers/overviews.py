@@ -1,0 +1,66 @@
+"""Overviews and the cloud-optimised layout, which GDAL adds to a whole file in bounded memory."""
+
+from __future__ import annotations
+
+import errno
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+import rasterio
+import rasterio.shutil
+from rasterio._err import CPLE_BaseError
+from rasterio.enums import Resampling
+from rasterio.errors import RasterioError
+
+from cmlptr_geo.writers.options import DEFAULT_BLOCK
+
+_CACHE_BYTES = 128 * 2**20
+
+
+def add_overviews(path: Path, options: Mapping[str, str]) -> None:
+    """Halve the image, by the mean of valid pixels, until it fits one block; at least once."""
+    levels = {
+        f"{name}_OVERVIEW": options[name] for name in ("ZLEVEL", "ZSTD_LEVEL") if name in options
+    }
+    with (
+        _gdal_writing(path, path.stat().st_size // 2, GDAL_NUM_THREADS="ALL_CPUS", **levels),
+        rasterio.open(path, "r+") as image,
+    ):
+        factors = [2]
+        while max(image.shape) > DEFAULT_BLOCK * factors[-1]:
+            factors.append(2 * factors[-1])
+        image.build_overviews(factors, Resampling.average)
+    _check_whole(path)
+
+
+def copy_as_cog(path: Path, cog: Path, options: Mapping[str, str]) -> None:
+    """Copy a file with overviews. GDAL's own COG driver interleaves by pixel before 3.11."""
+    with _gdal_writing(path, path.stat().st_size):
+        rasterio.shutil.copy(
+            path, cog, driver="GTiff", COPY_SRC_OVERVIEWS="YES", NUM_THREADS="ALL_CPUS", **options
+        )
+    _check_whole(cog)
+
+
+@contextmanager
+def _gdal_writing(path: Path, size: int, **config: str) -> Iterator[None]:
+    # On a full disk libtiff prints a line for every block, so look first.
+    if shutil.disk_usage(path.parent).free < size:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    try:
+        with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, **config):
+            yield
+    except (CPLE_BaseError, RasterioError) as error:
+        raise OSError(errno.ENOSPC, f"GDAL failed ({error})") from error
+
+
+def _check_whole(path: Path) -> None:
+    """GDAL does not raise what fails as a file is closed. After that, the file cannot grow."""
+    size = path.stat().st_size
+    with path.open("ab", buffering=0) as file:
+        for _ in range(2):  # the first write may be cut short without an error
+            file.write(bytes(1 << 16))
+        file.truncate(size)

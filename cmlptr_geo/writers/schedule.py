@@ -1,0 +1,187 @@
+"""Run a step on each chunk of a Dask array, a few chunks at a time, and hand back the results.
+
+All that only one chunk needs runs in one task with the step, so uncompressed pixels neither travel
+nor wait. What several chunks need runs once, and is held until the last of them is done.
+"""
+
+from __future__ import annotations
+
+import uuid
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from graphlib import TopologicalSorter
+from queue import SimpleQueue
+from typing import Any
+
+import dask
+import dask.array as da
+from dask.base import get_scheduler
+from dask.core import get_dependencies
+from dask.system import CPU_COUNT
+from dask.task_spec import DataNode
+from threadpoolctl import threadpool_limits
+
+from cmlptr_geo.errors import CmlptrError
+
+Index = tuple[int, ...]
+Step = Callable[[Any], Any]
+
+
+@dataclass
+class _Job:
+    """A part of the graph that runs as one task. It is called with the values of `needs`."""
+
+    key: Any
+    graph: dict[Any, Any]
+    needs: list[Hashable]
+    step: Step | None = None
+
+    def __call__(self, *values: Any) -> Any:
+        given = {key: DataNode(key, value) for key, value in zip(self.needs, values, strict=True)}
+        (value,) = dask.core.get(self.graph | given, [self.key])
+        return self.step(value) if self.step else value
+
+
+@dataclass(frozen=True)
+class _Result:
+    """The key of a chunk's step."""
+
+    index: Index
+
+
+def active_client() -> Any:
+    """The distributed client that Dask would compute on, or None."""
+    return getattr(get_scheduler(), "__self__", None)
+
+
+def run_steps(data: da.Array, steps: Mapping[Index, Step]) -> Generator[tuple[Index, Any]]:
+    """Yield each index with `step(chunk)` as it is finished. Closing this cancels the rest."""
+    client = active_client()
+    with _on_cluster(client) if client else _on_threads() as pool:
+        jobs, futures = _split(data, steps)
+        users = Counter(key for job in jobs.values() for key in job.needs)
+        waiting = deque(_Result(index) for index in steps)
+        running: set[_Result] = set()
+        finished: SimpleQueue[_Result] = SimpleQueue()
+
+        def submit(key: Hashable) -> Any:
+            if key not in futures:
+                job = jobs.pop(key)
+                futures[key] = pool.submit(job, [submit(need) for need in job.needs])
+                for need in job.needs:
+                    users[need] -= 1
+                    if not users[need]:
+                        del futures[need]  # the tasks that use it keep it for as long as they must
+            return futures[key]
+
+        def top_up() -> None:
+            # A spare task for each thread, so that none idles while a result is being stored.
+            for _ in range(min(len(waiting), 2 * pool.threads() - len(running))):
+                key = waiting.popleft()
+                running.add(key)
+                submit(key).add_done_callback(lambda _, key=key: finished.put(key))
+
+        try:
+            top_up()
+            while running:
+                key = finished.get()
+                running.remove(key)
+                top_up()
+                yield key.index, pool.collect(futures.pop(key))
+        finally:
+            for key in running & futures.keys():
+                futures[key].cancel()
+            futures.clear()
+
+
+def _split(
+    data: da.Array, steps: Mapping[Index, Step]
+) -> tuple[dict[Hashable, _Job], dict[Hashable, Any]]:
+    """The jobs that the steps need, and the futures that a persisted array already has."""
+    graph = dict(data.__dask_optimize__(data.dask, data.__dask_keys__()))
+    jobs: dict[Hashable, _Job] = {}
+    owners: dict[Hashable, set[Hashable]] = defaultdict(set)
+    for index, step in steps.items():
+        key = (data.name, *index)
+        jobs[_Result(index)] = _Job(key, {}, [], step)
+        owners[key].add(_Result(index))
+
+    persisted = {key: task for key, task in graph.items() if hasattr(task, "add_done_callback")}
+    needs = {key: () if key in persisted else get_dependencies(graph, key) for key in graph}
+    for key in reversed(list(TopologicalSorter(needs).static_order())):
+        users = owners.pop(key, None)
+        if not users:
+            continue
+        if len(users) == 1 and key not in persisted:
+            owner = users.pop()
+        else:
+            for user in users:
+                jobs[user].needs.append(key)
+            owner = key
+            jobs[key] = _Job(key, {}, [])
+        jobs[owner].graph[key] = graph[key]
+        for need in needs[key]:
+            owners[need].add(owner)
+    return jobs, persisted
+
+
+@dataclass
+class _Threads:
+    executor: ThreadPoolExecutor
+    count: int
+
+    def threads(self) -> int:
+        return self.count
+
+    def submit(self, job: _Job, needs: Iterable[Future[Any]]) -> Future[Any]:
+        # What a job needs is ahead of it in the queue, so waiting for that cannot deadlock.
+        return self.executor.submit(lambda: job(*(need.result() for need in needs)))
+
+    def collect(self, future: Future[Any]) -> Any:
+        return future.result()
+
+
+@contextmanager
+def _on_threads() -> Iterator[_Threads]:
+    serial = get_scheduler() is dask.get
+    count = 1 if serial else dask.config.get("num_workers", None) or CPU_COUNT
+    executor = ThreadPoolExecutor(count, thread_name_prefix="cmlptr")
+    with threadpool_limits(1):
+        try:
+            yield _Threads(executor, count)
+        finally:
+            executor.shutdown(cancel_futures=True)
+
+
+@dataclass
+class _Cluster:
+    client: Any
+
+    def threads(self) -> int:
+        return max(1, sum(self.client.nthreads().values()))  # workers come and go
+
+    def submit(self, job: _Job, needs: Iterable[Any]) -> Any:
+        name = "tile" if job.step else "shared"
+        return self.client.submit(job, *needs, key=f"{name}-{uuid.uuid4().hex}")
+
+    def collect(self, future: Any) -> Any:
+        try:
+            return future.result()  # waits for a second run if the worker has died meanwhile
+        finally:
+            future.release()
+
+
+@contextmanager
+def _on_cluster(client: Any) -> Iterator[_Cluster]:
+    from distributed import CancelledError
+    from distributed.comm import CommClosedError
+
+    try:
+        yield _Cluster(client)
+    except (CancelledError, CommClosedError) as error:
+        raise CmlptrError(
+            "the cluster dropped the run; check its scheduler, then pass --resume"
+        ) from error

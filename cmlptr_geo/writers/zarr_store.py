@@ -1,0 +1,140 @@
+"""Write a Zarr store. Each worker stores its own tiles, so all must see the output's folder."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import google_crc32c
+import numpy as np
+import xarray as xr
+
+from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.labelled import label
+from cmlptr_geo.settings import WriteSettings
+from cmlptr_geo.writers.journal import Record
+from cmlptr_geo.writers.quantise import Storage, is_blank
+from cmlptr_geo.writers.raster import Raster, as_raster
+from cmlptr_geo.writers.schedule import Index, Step, active_client
+from cmlptr_geo.writers.streaming import Progress, streamed
+from cmlptr_geo.writers.target import check_target, disk_errors, local_path
+
+VARIABLE = "fused"
+_CHUNK_VALUES = 2**21
+
+
+def write_zarr(
+    array: xr.DataArray, path: str | Path, settings: WriteSettings, progress: Progress | None = None
+) -> Path:
+    """Compute `array` tile by tile into a store. `progress` is called with (done, all) tiles."""
+    raster, path = as_raster(array), local_path(path)
+    check_target(path, settings, raster.inputs, zarr=True)
+    # Zarr's chunks are all of one size, which those of a window are not.
+    raster = replace(raster, data=raster.data.rechunk(raster.data.chunksize))
+    start = partial(_PartialZarr, raster, path)
+    with streamed(raster, path, settings, start, progress) as (store, _):
+        check_target(path, settings, raster.inputs, zarr=True)  # hours may have passed
+        store.publish()
+    return path
+
+
+class _PartialZarr:
+    def __init__(self, raster: Raster, target: Path, folder: Path, storage: Storage) -> None:
+        self._raster, self._target, self._storage = raster, target, storage
+        self._path = folder / "store"
+        count, height, width = map(int, raster.data.chunksize)
+        # A few bands a chunk, so that showing one does not mean reading all.
+        if raster.data.numblocks[0] == 1:
+            count = min(count, max(1, _CHUNK_VALUES // (height * width)))
+        self._chunk = (count, height, width)
+
+    def restore(self, records: list[Record]) -> list[Record]:
+        if not (self._path / ".zmetadata").exists():
+            self._create()
+        _check_workers_see(self._path / ".zmetadata", self._target)
+        return [record for record in records if self._holds(record["chunks"])]
+
+    def _holds(self, checksums: dict[str, int]) -> bool:
+        folder = self._path / VARIABLE
+        return all(
+            (folder / name).exists() and google_crc32c.value((folder / name).read_bytes()) == value
+            for name, value in checksums.items()
+        )
+
+    def _create(self) -> None:
+        """Everything but the pixels, in Zarr's format 2, which old and new readers alike know."""
+        raster, storage = self._raster, self._storage
+        nothing = da.empty(raster.data.shape, dtype="float32", chunks=-1)
+        array = label(nothing, raster.bands, raster.transform, raster.crs, raster.tags)
+        # As an attribute, it lets plain `open_zarr` find the CRS; GDAL looks at _CRS.
+        array.attrs["grid_mapping"] = array.encoding["grid_mapping"]
+        if raster.crs:
+            array.attrs["_CRS"] = {"wkt": raster.crs.to_wkt()}
+        array.encoding = {
+            "chunks": self._chunk,
+            "dtype": storage.dtype,
+            "_FillValue": storage.nodata,
+            "compressors": [_codec()],
+        }
+        if storage.dtype == "int16":
+            array.encoding["scale_factor"] = storage.scale
+        dataset = array.to_dataset(name=VARIABLE).assign_attrs(raster.tags)
+        dataset.to_zarr(self._path, mode="w", compute=False, zarr_format=2, consolidated=True)
+
+    def step(self, corner: Index) -> Step:
+        folder = self._path / VARIABLE
+        return partial(_write_tile, folder, self._target, self._chunk, self._storage, corner)
+
+    def store(self, result: dict[str, int]) -> Record:
+        return {"chunks": result}
+
+    def publish(self) -> None:
+        """A folder cannot be renamed over another, so the old store steps aside for an instant."""
+        old = self._path.with_name("old")
+        try:
+            if os.path.lexists(self._target):
+                self._target.rename(old)
+            self._path.rename(self._target)
+        finally:
+            if os.path.lexists(old) and not os.path.lexists(self._target):
+                old.rename(self._target)
+
+
+def _codec() -> Any:
+    from numcodecs import Blosc
+
+    return Blosc("zstd", 1, Blosc.SHUFFLE)
+
+
+def _write_tile(
+    folder: Path, target: Path, chunk: Index, storage: Storage, corner: Index, tile: np.ndarray
+) -> dict[str, int]:
+    """Store a tile's chunks, and return their checksums by file name. Empty ones need no file."""
+    checksums: dict[str, int] = {}
+    if is_blank(tile):
+        return checksums
+    for first in range(0, len(tile), chunk[0]):
+        stored = np.full(chunk, storage.nodata, storage.dtype)
+        inside = stored[:, : tile.shape[1], : tile.shape[2]]
+        if not sum(map(storage.store, tile[first:], inside)):
+            continue
+        data = _codec().encode(stored)
+        name = ".".join(map(str, np.add(corner, (first, 0, 0)) // chunk))
+        with disk_errors(target, resumable=True):
+            (folder / name).write_bytes(data)
+        checksums[name] = google_crc32c.value(data)
+    return checksums
+
+
+def _check_workers_see(path: Path, target: Path) -> None:
+    client = active_client()
+    seen = client.run(os.access, str(path), os.W_OK) if client else {}
+    if blind := [worker for worker, writable in seen.items() if not writable]:
+        raise CmlptrError(
+            f"{len(blind)} of {len(seen)} workers cannot write to {target.parent}; put the Zarr "
+            "store on a shared file system, or write a GeoTIFF, which needs none"
+        )
