@@ -110,7 +110,8 @@ def solve(
         response=response @ basis,
         gamma=settings.gamma,
     )
-    maps, end = minimise(problem, schedule=Schedule(iterations=int(max_iterations)))
+    schedule = Schedule(iterations=int(max_iterations), scalar_step=True)
+    maps, end = minimise(problem, schedule=schedule)
     logger.debug("rank %d: %s after %d iterations", rank, end.reason, end.iterations)
     if end.reason == "iteration limit":
         message = f"the solver had not settled after {end.iterations} steps; raise max_iterations"

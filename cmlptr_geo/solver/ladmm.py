@@ -50,7 +50,11 @@ def minimise(
         detail = maps if guide is None else maps - guide
         for term in gradients:
             force += term.pull(detail, problem.prior_weight / (2 * previous), problem.gamma, carry)
-        step = mix(_step_matrix(problem, stiff * coarse.damping, stiff * fine.damping), force)
+        bound = _hessian_bound(problem, stiff * coarse.damping, stiff * fine.damping)
+        if schedule.scalar_step:
+            step = np.divide(force, np.float32(np.linalg.norm(bound, 2)), out=force)
+        else:
+            step = mix(np.linalg.inv(bound), force)
         maps += step
 
         if schedule.tolerance:
@@ -62,14 +66,14 @@ def minimise(
     return maps, Convergence(schedule.iterations, residuals(), "iteration limit")
 
 
-def _step_matrix(problem: Problem, coarse_gain: np.ndarray, fine_gain: np.ndarray) -> np.ndarray:
-    """The inverse of a bound on the A-subproblem's Hessian, in place of the paper's scalar tau.
+def _hessian_bound(problem: Problem, coarse_gain: np.ndarray, fine_gain: np.ndarray) -> np.ndarray:
+    """An (R, R) bound on the A-subproblem's Hessian. Its norm is half the paper's tau.
 
-    The fine image's term acts on each pixel alone, so it enters exactly. A direction that the
-    fine bands barely see is then not held back by those that they see well.
+    The fine image's term acts on each pixel alone, so it enters exactly. Stepping by the inverse,
+    a direction that the fine bands barely see is not held back by those that they see well.
     """
     spatial = np.diag(2 * DIFFERENCE_BOUND + coarse_gain * problem.spatial.norm**2)
-    return np.linalg.inv(spatial + (problem.response.T * fine_gain) @ problem.response)
+    return spatial + (problem.response.T * fine_gain) @ problem.response
 
 
 class _DataTerm:

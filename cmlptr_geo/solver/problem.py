@@ -45,6 +45,7 @@ class Schedule:
     growth: float = 1.05  # the paper's nu
     penalty_cap: float = 1e8
     stiffness: float = 1.0  # the data terms' penalty over the gradients'; 1 in the paper
+    scalar_step: bool = False  # one step size for all components, as in the paper
     padded: bool = False  # extend the gradients with zeros, to lengths that transform quickly
 
 

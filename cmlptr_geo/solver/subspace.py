@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 # With fewer components than this, a panchromatic band would give a result of one colour.
-_LEAST_RANK = 3
+LEAST_RANK = 3
 
 
 def spectral_basis(spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -33,7 +33,7 @@ def choose_rank(
     so the worse P3 S is conditioned, and noise is magnified alike.
     """
     most = min(len(singular_values), len(response))
-    least = min(_LEAST_RANK, len(singular_values))
+    least = min(LEAST_RANK, len(singular_values))
 
     def expected_error(rank: int) -> float:
         inverse = np.linalg.pinv(response[:, :rank], rcond=1e-6)

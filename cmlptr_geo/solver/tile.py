@@ -7,9 +7,13 @@ import numpy as np
 from cmlptr_geo.solver.ladmm import minimise
 from cmlptr_geo.solver.operators import SpatialOperator, mix
 from cmlptr_geo.solver.problem import Convergence, Problem, Schedule
+from cmlptr_geo.solver.subspace import LEAST_RANK
 
 # From the least-squares fit, the loop can start at a large penalty and hold the data firmly.
-_SCHEDULE = Schedule(iterations=60, penalty=1.0, growth=1.2, stiffness=300.0, padded=True)
+_FIRM = Schedule(iterations=60, penalty=1.0, growth=1.2, stiffness=300.0, padded=True)
+# A rank above the default's range leaves components to the prior, which needs a small penalty
+# and time. The prior sees a whole tile at once, so neighbouring tiles then agree less well.
+_PATIENT = Schedule(iterations=150, penalty=1e-3, growth=1.08, stiffness=300.0, padded=True)
 # A coarse pixel counts when this much of its footprint has fine data.
 _LEAST_COVER = 0.98
 _FIT_STEPS = 30
@@ -44,7 +48,8 @@ def solve_tile(
         fine_weight=None if fine_valid.all() else fine_valid.astype(np.float32),
     )
     start = _least_squares(problem, _smooth_fill(problem, coarse_valid))
-    maps, convergence = minimise(problem, start, _SCHEDULE)
+    schedule = _PATIENT if basis.shape[1] > max(len(fine), LEAST_RANK) else _FIRM
+    maps, convergence = minimise(problem, start, schedule)
     return maps * np.float32(scale), convergence
 
 
