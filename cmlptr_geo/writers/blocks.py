@@ -9,12 +9,10 @@ from typing import NamedTuple
 
 import google_crc32c
 import numpy as np
-from affine import Affine
-from rasterio.io import MemoryFile
 
+from cmlptr_geo.writers.compression import compress
 from cmlptr_geo.writers.quantise import Storage, is_blank
 from cmlptr_geo.writers.schedule import Index
-from cmlptr_geo.writers.tiff import blocks_of
 
 
 class Part(NamedTuple):
@@ -67,11 +65,12 @@ class Encoder:
         ):
             values = tile[:, rows, columns]
             shared = not (all_rows and all_columns)
-            bands = [
-                b"" if stored is None else stored.tobytes() if shared else self.compress(stored)
-                for stored in self._quantised(values, values.shape[1:] if shared else self.block)
-            ]
             _, height, width = values.shape
+            if shared:
+                pieces = self._quantised(values, (height, width))
+                bands = [b"" if piece is None else piece.tobytes() for piece in pieces]
+            else:
+                bands = compress(self._quantised(values, self.block), self.options)
             place = (band, top + rows.start, left + columns.start, height, width)
             parts[shared].append(Part(*place, [len(data) for data in bands]))
             payloads[shared].extend(bands)
@@ -84,28 +83,6 @@ class Encoder:
         for band in values:
             yield stored if self.storage.store(band, inside) else None
 
-    def compress(self, block: np.ndarray) -> bytes:
-        """One band of one block, as the file holds it."""
-        if self.options["COMPRESS"] == "ZSTD":
-            # A third quicker than through GDAL, which copies a block and streams it.
-            from numcodecs import Zstd
-
-            codec = Zstd(int(self.options["ZSTD_LEVEL"]))
-            return codec.encode(_predicted(block, self.options["PREDICTOR"]))
-        height, width = block.shape
-        with MemoryFile() as file:
-            with file.open(
-                driver="GTiff",
-                width=width,
-                height=height,
-                count=1,
-                dtype=block.dtype,
-                transform=Affine.scale(2, -2),  # any will do; rasterio warns without one
-                **{**self.options, "SPARSE_OK": "NO"},
-            ) as image:
-                image.write(block[None])
-            return blocks_of(file.read())[0]
-
 
 def _spans(start: int, length: int, block: int, limit: int) -> list[tuple[slice, bool]]:
     """Cut an axis of a tile at the blocks' edges, and say which cuts span their whole block."""
@@ -115,18 +92,3 @@ def _spans(start: int, length: int, block: int, limit: int) -> list[tuple[slice,
         first, last = max(edge, start), min(end, start + length)
         spans.append((slice(first - start, last - start), (first, last) == (edge, end)))
     return spans
-
-
-def _predicted(block: np.ndarray, predictor: str) -> np.ndarray:
-    """TIFF's predictors: 2 differences along rows; 3 first sorts a row's bytes by significance."""
-    if predictor == "1":
-        return block
-    if predictor == "3":
-        planes = block.view(np.uint8).reshape(*block.shape, -1)[..., ::-1].transpose(0, 2, 1)
-        rows = planes.reshape(len(block), -1)
-    else:
-        rows = block.view(f"u{block.itemsize}")
-    steps = np.empty_like(rows)
-    np.subtract(rows.ravel()[1:], rows.ravel()[:-1], out=steps.ravel()[1:])
-    steps[:, 0] = rows[:, 0]
-    return steps

@@ -63,7 +63,6 @@ class Journal:
 
     def begin(self, identity: Mapping[str, Any], state: Record) -> None:
         """Drop whatever an earlier run left."""
-        self._path.unlink(missing_ok=True)
         self.clear()
         self._header = {"version": JOURNAL_VERSION, "identity": identity, "state": state}
         self.state = state
@@ -82,6 +81,7 @@ class Journal:
         self.records.append(record)
 
     def clear(self) -> None:
+        self._path.unlink(missing_ok=True)  # first, so that it never outlasts what it describes
         for entry in self.folder.iterdir():
             if entry.is_dir() and not entry.is_symlink():
                 shutil.rmtree(entry, ignore_errors=True)

@@ -38,6 +38,7 @@ def add_overviews(path: Path, options: Mapping[str, str]) -> None:
 
 def copy_as_cog(path: Path, cog: Path, options: Mapping[str, str]) -> None:
     """Copy a file with overviews. GDAL's own COG driver interleaves by pixel before 3.11."""
+    cog.unlink(missing_ok=True)  # an interrupted run's
     with _gdal_writing(path, path.stat().st_size):
         rasterio.shutil.copy(
             path, cog, driver="GTiff", COPY_SRC_OVERVIEWS="YES", NUM_THREADS="ALL_CPUS", **options

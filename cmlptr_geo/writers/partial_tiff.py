@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import google_crc32c
@@ -19,12 +20,15 @@ from dask.system import CPU_COUNT
 
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.writers.blocks import Encoder, Packet, Part
+from cmlptr_geo.writers.compression import compress
 from cmlptr_geo.writers.journal import Record
 from cmlptr_geo.writers.schedule import Index, Step
 from cmlptr_geo.writers.tiff import with_blocks
 
 
 class PartialTiff:
+    """The sink of a GeoTIFF. A tile's record names its extent in each of the two files."""
+
     def __init__(self, folder: Path, skeleton: bytes, encoder: Encoder) -> None:
         self.encoder = encoder
         self.path = folder / "blocks"
@@ -103,13 +107,14 @@ class PartialTiff:
                 for band in np.flatnonzero(part.sizes):
                     values = np.frombuffer(file.read(part.sizes[band]), block.dtype)
                     area[band, : part.height, : part.width] = values.reshape(-1, part.width)
-        bands = list(pool.map(self.encoder.compress, block))
+        shares = np.array_split(block, CPU_COUNT)
+        bands = list(chain(*pool.map(partial(compress, options=self.encoder.options), shares)))
         return Packet.of([part._replace(band=first, sizes=[len(data) for data in bands])], bands)
 
     def _fill_empty_blocks(self) -> None:
-        """Few readers but GDAL take a missing block for nodata. Each gets a copy of its own,
-        since an edit in place would otherwise change them all."""
-        blank = self.encoder.compress(self._blank(1)[0])
+        # Few readers but GDAL take a missing block for nodata. Each gets a copy of its own,
+        # since an edit in place would otherwise change them all.
+        (blank,) = compress(self._blank(1), self.encoder.options)
         empty = self._sizes == 0
         count = int(empty.sum())
         self._offsets[empty] = self.path.stat().st_size + len(blank) * np.arange(count)

@@ -16,16 +16,18 @@ import rioxarray  # noqa: F401  (registers .rio)
 import xarray as xr
 from affine import Affine
 from rasterio.crs import CRS
-from rioxarray.exceptions import MissingSpatialDimensionError
 
 from cmlptr_geo._version import __version__
 from cmlptr_geo.bands import Bands
+from cmlptr_geo.decoding import Decoding
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.labelled import bands_of, without_credentials
+from cmlptr_geo.layout import in_standard_order, transform_of
 from cmlptr_geo.writers.options import DEFAULT_BLOCK
 from cmlptr_geo.writers.schedule import Index
 
 FORMAT_VERSION = 1
+_NAME = "the array to write"
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,9 @@ class Raster:
 
 def as_raster(array: xr.DataArray) -> Raster:
     """Check an array and bring it into one form, without computing any of it."""
-    cube = _band_y_x(array)
+    if array.dtype.kind not in "biuf":
+        raise CmlptrError(f"cannot write values of type {array.dtype}; convert them to float32")
+    cube = in_standard_order(array, _NAME)
     files = [*array.encoding.get("input_files", ()), array.encoding.get("source")]
     peak = array.encoding.get("peak")
     tags = {
@@ -79,36 +83,12 @@ def as_raster(array: xr.DataArray) -> Raster:
     return Raster(
         _pixels(cube),
         bands_of(cube),
-        _transform(cube),
+        transform_of(cube, _NAME),
         cube.rio.crs,
         {"cmlptr_version": __version__, **tags, "cmlptr_format": str(FORMAT_VERSION)},
         tuple(Path(file) for file in files if isinstance(file, str | Path)),
         float(peak) if peak is not None and 0 < peak < np.inf else None,
     )
-
-
-def _band_y_x(array: xr.DataArray) -> xr.DataArray:
-    try:
-        y, x = array.rio.y_dim, array.rio.x_dim
-    except MissingSpatialDimensionError:
-        y, x = "y", "x"
-    others = [dim for dim in array.dims if dim not in (y, x)]
-    if len(others) > 1:  # such as one date of a series
-        spectral = ("band", "wavelength")
-        spare = [dim for dim in others if array.sizes[dim] == 1 and dim not in spectral]
-        array, others = array.squeeze(spare), [dim for dim in others if dim not in spare]
-    if len(others) > 1 or array.ndim - len(others) != 2 or array.size == 0:
-        raise CmlptrError(
-            f"cannot write an array of sizes {dict(array.sizes)}; select an image with pixels "
-            "along y and x, and at most one more dimension for its bands"
-        )
-    if array.dtype.kind not in "biuf":
-        raise CmlptrError(f"cannot write values of type {array.dtype}; convert them to float32")
-    if not others:
-        array = array.expand_dims("band")
-    elif others != ["band"]:
-        array = array.drop_vars("band", errors="ignore").swap_dims({others[0]: "band"})
-    return array.transpose("band", y, x)
 
 
 def _pixels(cube: xr.DataArray) -> da.Array:
@@ -117,39 +97,10 @@ def _pixels(cube: xr.DataArray) -> da.Array:
     data = cube.data
     if any(0 in sizes for sizes in data.chunks):
         data = data.rechunk(tuple(tuple(filter(None, sizes)) for sizes in data.chunks))
-    fill = cube.attrs.get("_FillValue")
-    if fill is not None and not np.isnan(fill):
-        data = da.where(data == fill, np.float32("nan"), data)
+    decoding = Decoding.of(cube, np.ones(len(cube), bool), _NAME, zero_border=False)
+    if decoding.fills or set(decoding.scales) != {1} or any(decoding.offsets):
+        return data.rechunk({0: -1}).map_blocks(decoding, meta=np.empty((0, 0, 0), "float32"))
     return data.astype("float32")
-
-
-def _transform(cube: xr.DataArray) -> Affine:
-    """Where the pixels lie now: a slice keeps the stored transform of the whole array."""
-    y, x = map(str, cube.dims[1:])
-    stored = cube.drop_vars([y, x], errors="ignore").rio.transform()
-    if y in cube.coords and x in cube.coords and not (stored.b or stored.d):
-        rows = (cube[y].values.astype(float) - stored.f) / stored.e - 0.5
-        columns = (cube[x].values.astype(float) - stored.c) / stored.a - 0.5
-    elif "row" in cube.coords and "column" in cube.coords:
-        rows, columns = cube["row"].values, cube["column"].values
-    else:
-        return stored
-    (top, down), (left, across) = _spacing(rows, y), _spacing(columns, x)
-    return stored @ Affine(across, 0, left, 0, down, top)
-
-
-def _spacing(positions: np.ndarray, dim: str) -> tuple[float, float]:
-    """The first edge and the step of pixels centred at `positions` of the stored grid."""
-    if np.abs(positions - positions.round()).max() < 1e-6:
-        positions = positions.round()  # so that an untouched grid is written to the last digit
-    count = len(positions)
-    step = (positions[-1] - positions[0]) / (count - 1) if count > 1 else 1.0
-    if not np.abs(positions - positions[0] - step * np.arange(count)).max() < 0.1 * abs(step):
-        raise CmlptrError(
-            f"cannot write an array whose {dim} coordinates are not evenly spaced; "
-            "select with a slice, or resample it"
-        )
-    return float(positions[0] + 0.5 - step / 2), float(step)
 
 
 def _parsed(text: str) -> Any:

@@ -29,8 +29,11 @@ from cmlptr_geo.errors import CmlptrError
 Index = tuple[int, ...]
 Step = Callable[[Any], Any]
 
+# One is spare, so that no thread idles while a result is being stored.
+_TASKS_PER_THREAD = 2
 
-@dataclass
+
+@dataclass(repr=False)
 class _Job:
     """A part of the graph that runs as one task. It is called with the values of `needs`."""
 
@@ -61,7 +64,9 @@ def run_steps(data: da.Array, steps: Mapping[Index, Step]) -> Generator[tuple[In
     """Yield each index with `step(chunk)` as it is finished. Closing this cancels the rest."""
     client = active_client()
     with _on_cluster(client) if client else _on_threads() as pool:
-        jobs, futures = _split(data, steps)
+        # A persisted array has some futures already.
+        futures = {future.key: future for future in client.futures_of(data)} if client else {}
+        jobs = _split(data, steps, futures)
         users = Counter(key for job in jobs.values() for key in job.needs)
         waiting = deque(_Result(index) for index in steps)
         running: set[_Result] = set()
@@ -78,8 +83,8 @@ def run_steps(data: da.Array, steps: Mapping[Index, Step]) -> Generator[tuple[In
             return futures[key]
 
         def top_up() -> None:
-            # A spare task for each thread, so that none idles while a result is being stored.
-            for _ in range(min(len(waiting), 2 * pool.threads() - len(running))):
+            room = _TASKS_PER_THREAD * pool.threads() - len(running)
+            for _ in range(min(len(waiting), room)):
                 key = waiting.popleft()
                 running.add(key)
                 submit(key).add_done_callback(lambda _, key=key: finished.put(key))
@@ -93,15 +98,15 @@ def run_steps(data: da.Array, steps: Mapping[Index, Step]) -> Generator[tuple[In
                 yield key.index, pool.collect(futures.pop(key))
         finally:
             for key in running & futures.keys():
-                futures[key].cancel()
+                pool.drop(futures[key])
             futures.clear()
 
 
 def _split(
-    data: da.Array, steps: Mapping[Index, Step]
-) -> tuple[dict[Hashable, _Job], dict[Hashable, Any]]:
-    """The jobs that the steps need, and the futures that a persisted array already has."""
-    graph = dict(data.__dask_optimize__(data.dask, data.__dask_keys__()))
+    data: da.Array, steps: Mapping[Index, Step], persisted: Mapping[Hashable, Any]
+) -> dict[Hashable, _Job]:
+    """The jobs that the steps need: one for each, and one for each key that several jobs need."""
+    graph = {**data.__dask_optimize__(data.dask, data.__dask_keys__()), **persisted}
     jobs: dict[Hashable, _Job] = {}
     owners: dict[Hashable, set[Hashable]] = defaultdict(set)
     for index, step in steps.items():
@@ -109,7 +114,6 @@ def _split(
         jobs[_Result(index)] = _Job(key, {}, [], step)
         owners[key].add(_Result(index))
 
-    persisted = {key: task for key, task in graph.items() if hasattr(task, "add_done_callback")}
     needs = {key: () if key in persisted else get_dependencies(graph, key) for key in graph}
     for key in reversed(list(TopologicalSorter(needs).static_order())):
         users = owners.pop(key, None)
@@ -125,7 +129,7 @@ def _split(
         jobs[owner].graph[key] = graph[key]
         for need in needs[key]:
             owners[need].add(owner)
-    return jobs, persisted
+    return jobs
 
 
 @dataclass
@@ -143,6 +147,9 @@ class _Threads:
     def collect(self, future: Future[Any]) -> Any:
         return future.result()
 
+    def drop(self, future: Future[Any]) -> None:
+        future.cancel()
+
 
 @contextmanager
 def _on_threads() -> Iterator[_Threads]:
@@ -156,22 +163,34 @@ def _on_threads() -> Iterator[_Threads]:
             executor.shutdown(cancel_futures=True)
 
 
-@dataclass
 class _Cluster:
-    client: Any
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        # Left alone, the scheduler gives all first tiles to the worker that has what they share.
+        workers = [name for name, count in client.nthreads().items() for _ in range(count)]
+        self._first_rounds = iter(workers * _TASKS_PER_THREAD)
 
     def threads(self) -> int:
-        return max(1, sum(self.client.nthreads().values()))  # workers come and go
+        return max(1, sum(self._client.nthreads().values()))  # workers come and go
 
     def submit(self, job: _Job, needs: Iterable[Any]) -> Any:
-        name = "tile" if job.step else "shared"
-        return self.client.submit(job, *needs, key=f"{name}-{uuid.uuid4().hex}")
+        worker = next(self._first_rounds, None) if job.step else None
+        return self._client.submit(
+            job,
+            *needs,
+            key=f"{'tile' if job.step else 'shared'}-{uuid.uuid4().hex}",
+            workers=worker,
+            allow_other_workers=worker is not None,
+        )
+
+    def drop(self, future: Any) -> None:
+        future.release()
 
     def collect(self, future: Any) -> Any:
         try:
             return future.result()  # waits for a second run if the worker has died meanwhile
         finally:
-            future.release()
+            self.drop(future)
 
 
 @contextmanager

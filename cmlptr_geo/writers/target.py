@@ -16,6 +16,8 @@ from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers.options import checked_options
 
 _GDAL_SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".msk.aux.xml")
+# These are named by the stem alone: scene.hdr may as well be the header of scene.bsq.
+_OWN_MARKS = {".hdr": rb"(?im)^\s*file type\s*=\s*TIFF", ".json": rb'"cmlptr:format"'}
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -126,11 +128,10 @@ def _describes_output(sidecar: Path, inputs: Iterable[Path]) -> bool:
         return False
     if any(_overlap(sidecar, own) for source in inputs for own in (source, header_path(source))):
         return False
-    if sidecar.suffix != ".hdr":
+    if sidecar.suffix not in _OWN_MARKS:
         return True
-    # scene.hdr may as well be the header of scene.bsq, which is useless without it.
-    with sidecar.open("rb") as header:
-        return bool(re.search(rb"(?im)^\s*file type\s*=\s*TIFF", header.read(1 << 20)))
+    with sidecar.open("rb") as file:
+        return bool(re.search(_OWN_MARKS[sidecar.suffix], file.read(1 << 20)))
 
 
 def publish_file(whole: Path, path: Path, new: Iterable[Path], inputs: Sequence[Path]) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import uuid
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -94,7 +95,7 @@ class _PartialZarr:
 
     def publish(self) -> None:
         """A folder cannot be renamed over another, so the old store steps aside for an instant."""
-        old = self._path.with_name("old")
+        old = self._path.with_name(f"old-{uuid.uuid4().hex[:8]}")
         try:
             if os.path.lexists(self._target):
                 self._target.rename(old)

@@ -1,0 +1,106 @@
+import numpy as np
+import pystac
+import pytest
+import rasterio
+import xarray as xr
+from affine import Affine
+from pyproj import Transformer
+from pystac.extensions.eo import EOExtension
+from pystac.extensions.projection import ProjectionExtension
+from pystac.extensions.raster import RasterExtension
+from rasterio.enums import ColorInterp, Interleaving
+from rio_cogeo import cog_validate
+from spectral.io import envi
+
+from tests.writers.arrays import GRID, NAMES, WAVELENGTHS, assert_holds, labelled, pixels, write
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"overviews": True, "dtype": "int16"},
+        {"cog": True},
+        {"cog": True, "dtype": "int16", "co": {"COMPRESS": "ZSTD", "BIGTIFF": "YES"}},
+    ],
+    ids=str,
+)
+def test_overviews_average_the_valid_pixels(tmp_path, settings):
+    values = pixels((520, 200))
+    values[:, 100, 100] = np.nan
+    path = write(labelled(values, 128), tmp_path / "out.tif", **settings)
+    assert_holds(path, values, 1e-4 if "dtype" in settings else 0)
+    valid, errors, doubts = cog_validate(path, quiet=True)
+    assert (valid and not doubts) == ("cog" in settings), errors + doubts
+    with rasterio.open(path) as image:
+        assert image.overviews(5) == [2, 4]
+        assert image.interleaving == Interleaving.band
+        assert image.descriptions == NAMES
+        assert image.colorinterp[2] == ColorInterp.red
+        assert image.tags(3)["wavelength"] == "640"
+        assert image.tags(3, ns="IMAGERY")["CENTRAL_WAVELENGTH_UM"] == "0.64"
+        half = image.read(out_shape=(5, 260, 100), masked=True) * image.scales[0]
+    means = np.ma.masked_invalid(values).reshape(5, 260, 2, 100, 2).mean(axis=(2, 4))
+    np.testing.assert_allclose(half.filled(np.nan), means.filled(np.nan), atol=1.1e-4)
+    assert [file.name for file in tmp_path.iterdir()] == ["out.tif"]
+
+
+def test_envi_header(tmp_path):
+    path = write(labelled(pixels()), tmp_path / "out.tif", dtype="int16", envi_header=True)
+    header = envi.read_envi_header(tmp_path / "out.hdr")
+    layout = envi.gen_params(header)
+    assert (layout.nbands, layout.nrows, layout.ncols, layout.dtype) == (5, 100, 150, "<i2")
+    assert (header["file type"], header["data ignore value"]) == ("TIFF", "-32768")
+    assert list(map(float, header["wavelength"])) == WAVELENGTHS
+    assert header["bbl"] == list("11101")
+    assert header["data gain values"] == ["0.0001"] * 5
+    assert header["default bands"] == ["3", "2", "1"]
+    assert len(header["band names"]) == 5 and header["band names"][:4] == list(NAMES[:4])
+    assert_holds(path, pixels(), 1e-4)  # GDAL must not take the file for a raw one
+
+
+def test_stac_item(tmp_path):
+    path = write(labelled(pixels()), tmp_path / "my scene.tif", dtype="int16", stac=True)
+    item = pystac.Item.from_file(tmp_path / "my scene.stac.json")
+    asset = item.assets["data"]
+    assert asset.get_absolute_href() == str(path)
+    assert asset.media_type == pystac.MediaType.GEOTIFF
+    centres = [band.center_wavelength * 1000 for band in EOExtension.ext(asset).bands]
+    assert centres == pytest.approx(WAVELENGTHS)
+    assert {(band.scale, band.nodata) for band in RasterExtension.ext(asset).bands} == {
+        (1e-4, -32768)
+    }
+    projection = ProjectionExtension.ext(item)
+    assert (projection.epsg, projection.shape) == (32633, [100, 150])
+    assert Affine(*projection.transform) == GRID
+    corners = GRID @ (np.array([0, 0, 150, 150]), np.array([0, 100, 0, 100]))
+    east, north = Transformer.from_crs(32633, 4326, always_xy=True).transform(*corners)
+    assert item.bbox == pytest.approx([east.min(), north.min(), east.max(), north.max()], abs=1e-7)
+
+
+def test_stac_box_across_the_antimeridian(tmp_path):
+    array = labelled(pixels(), transform=Affine(1000, 0, 760_000, 0, -1000, 1_000_000))
+    write(array.rio.write_crs(32660), tmp_path / "out.tif", stac=True)
+    west, _, east, _ = pystac.Item.from_file(tmp_path / "out.stac.json").bbox
+    assert 179 < west < 180 and -180 < east < -179
+
+
+@pytest.mark.parametrize(("dtype", "step"), [("float32", 0), ("int16", 1e-4)])
+def test_zarr_opens_in_plain_xarray(tmp_path, dtype, step):
+    array = labelled(pixels(), cmlptr_settings="{}").isel(y=slice(10, None), x=slice(5, 140))
+    path = write(array, tmp_path / "out.zarr", dtype=dtype)
+    assert_holds(path, pixels()[:, 10:, 5:140], step)
+    fused = xr.open_zarr(path)["fused"]
+    assert fused.encoding["dtype"] == dtype
+    assert fused.rio.crs == "EPSG:32633"
+    assert fused.rio.transform().almost_equals(GRID @ Affine.translation(5, 10))
+    assert fused["wavelength"].values.tolist() == WAVELENGTHS
+    assert tuple(fused["band_name"].values) == NAMES
+    assert (fused.attrs["cmlptr_format"], fused.attrs["cmlptr_settings"]) == ("1", "{}")
+
+
+def test_zarr_splits_many_bands_into_several_chunks(tmp_path):
+    values = np.random.default_rng(0).integers(0, 9, (40, 256, 260)).astype("float32")
+    array = xr.DataArray(values, dims=("band", "y", "x")).rio.write_transform(GRID)
+    path = write(array, tmp_path / "out.zarr")
+    assert xr.open_zarr(path)["fused"].chunks[0] == (32, 8)
+    assert_holds(path, values)

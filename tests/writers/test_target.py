@@ -1,0 +1,127 @@
+import pytest
+import rioxarray
+
+from cmlptr_geo import CmlptrError
+from cmlptr_geo.settings import WriteSettings
+from cmlptr_geo.writers import check_target, replacing
+from tests.writers.arrays import assert_holds, labelled, names_in, pixels, stop_after, write
+
+OVERWRITE = WriteSettings(overwrite=True)
+RAW_HEADER = "ENVI\nfile type = ENVI Standard\n"
+
+
+def test_an_output_is_replaced_only_on_request(target):
+    write(labelled(pixels()), target)
+    with pytest.raises(CmlptrError, match="--overwrite"):
+        write(labelled(pixels(seed=1)), target)
+    assert_holds(target, pixels())
+    write(labelled(pixels((70, 80), seed=1)), target, overwrite=True)
+    assert_holds(target, pixels((70, 80), seed=1))
+    assert names_in(target.parent) == [target.name]
+
+
+def test_a_file_that_appears_during_the_run_is_spared(tmp_path):
+    path = tmp_path / "out.tif"
+    with pytest.raises(CmlptrError, match="--overwrite"):
+        write(labelled(pixels()), path, lambda *_: path.write_text("theirs"))
+    assert path.read_text() == "theirs"
+
+
+def test_sidecars_last_as_long_as_their_image(tmp_path):
+    path = write(labelled(pixels()), tmp_path / "out.tif", envi_header=True, stac=True)
+    for suffix in (".aux.xml", ".ovr", ".msk"):
+        (tmp_path / f"out.tif{suffix}").touch()
+    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
+    with pytest.raises(KeyboardInterrupt):
+        write(labelled(pixels(seed=1)), path, stop_after(2), overwrite=True)
+    assert {file: file.read_bytes() for file in before} == before
+    write(labelled(pixels(seed=1)), path, overwrite=True)
+    assert names_in(tmp_path) == ["out.tif"]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "option"),
+    [("scene.hdr", RAW_HEADER, "envi_header"), ("scene.stac.json", "{}", "stac")],
+)
+def test_another_images_description_is_spared(tmp_path, name, text, option):
+    (tmp_path / name).write_text(text)
+    path = write(labelled(pixels()), tmp_path / "scene.tif")
+    with pytest.raises(CmlptrError, match="another image"):
+        write(labelled(pixels()), path, overwrite=True, **{option: True})
+    assert (tmp_path / name).read_text() == text
+
+
+def test_an_inputs_files_are_never_stale_sidecars(tmp_path):
+    source = write(labelled(pixels()), tmp_path / "scene.tiff", envi_header=True)
+    mask = tmp_path / "scene.tif.msk"
+    mask.touch()
+    array = labelled(pixels())
+    array.encoding["input_files"] = (source, mask)
+    write(array, tmp_path / "scene.tif")
+    assert names_in(tmp_path) == ["scene.hdr", "scene.tif", "scene.tif.msk", "scene.tiff"]
+
+
+@pytest.mark.parametrize("link", ["symlink_to", "hardlink_to"])
+def test_never_over_an_input_under_another_name(tmp_path, link):
+    source, alias = tmp_path / "in.tif", tmp_path / "alias.tif"
+    source.touch()
+    getattr(alias, link)(source)
+    for output, given in ((source, source), (alias, source), (source, alias)):
+        with pytest.raises(CmlptrError, match="the input"):
+            check_target(output, OVERWRITE, [given])
+
+
+def test_never_over_the_file_that_rioxarray_is_reading(tmp_path):
+    path = write(labelled(pixels()), tmp_path / "in.tif")
+    with pytest.raises(CmlptrError, match="the input"):
+        write(rioxarray.open_rasterio(path), path, overwrite=True)
+
+
+def test_only_a_store_without_inputs_makes_way_for_zarr(tmp_path):
+    store = tmp_path / "out.zarr"
+    store.mkdir()
+    (store / "cube.tif").touch()
+    with pytest.raises(CmlptrError, match="not a Zarr store"):
+        check_target(store, OVERWRITE, [])
+    (store / ".zgroup").touch()
+    check_target(store, OVERWRITE, [])
+    with pytest.raises(CmlptrError, match="the input"):
+        check_target(store, OVERWRITE, [store / "cube.tif"])
+    with pytest.raises(CmlptrError, match="--cog is for GeoTIFF"):
+        check_target(store, WriteSettings(cog=True), [])
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("missing/out.tif", "no folder"), (".", "is a folder"), ("x" * 250 + ".tif", "too long")],
+    ids=["missing", "folder", "long"],
+)
+def test_impossible_places(tmp_path, name, message):
+    with pytest.raises(CmlptrError, match=message):
+        check_target(tmp_path / name, OVERWRITE, [])
+
+
+def test_a_url_is_refused_without_its_password():
+    with pytest.raises(CmlptrError, match=r"to s3://bucket/out\.tif; write to a local path"):
+        check_target("s3://me:secret@bucket/out.tif", OVERWRITE, [])
+
+
+def test_a_users_folder_is_not_taken_for_a_workspace(target):
+    folder = target.with_name(target.name + ".partial")
+    folder.mkdir()
+    (folder / "notes.txt").touch()
+    with pytest.raises(CmlptrError, match="in the way"):
+        write(labelled(pixels()), target)
+    assert names_in(folder) == ["notes.txt"]
+
+
+def test_replacing_swaps_whole_files_only(tmp_path):
+    path = tmp_path / "report.html"
+    path.write_text("old")
+    with pytest.raises(RuntimeError), replacing(path) as temporary:
+        temporary.write_text("half")
+        raise RuntimeError
+    assert (names_in(tmp_path), path.read_text()) == ([path.name], "old")
+    with replacing(path) as temporary:
+        temporary.write_text("new")
+    assert (names_in(tmp_path), path.read_text()) == ([path.name], "new")
