@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from cmlptr_geo.solver.operators import mix
-from cmlptr_geo.solver.prior import DIFFERENCE_BOUND, GradientTerm
+from cmlptr_geo.solver.prior import GradientTerm, gradient_bound
 from cmlptr_geo.solver.problem import Convergence, Problem, Residuals, Schedule
 
 # Multipliers act as momentum, so one small step may be only the turn of a swing.
@@ -72,7 +72,9 @@ def _hessian_bound(problem: Problem, coarse_gain: np.ndarray, fine_gain: np.ndar
     The fine image's term acts on each pixel alone, so it enters exactly. Stepping by the inverse,
     a direction that the fine bands barely see is not held back by those that they see well.
     """
-    spatial = np.diag(2 * DIFFERENCE_BOUND + coarse_gain * problem.spatial.norm**2)
+    spatial = np.diag(
+        gradient_bound(problem.fine.shape[1:]) + coarse_gain * problem.spatial.norm**2
+    )
     return spatial + (problem.response.T * fine_gain) @ problem.response
 
 

@@ -10,8 +10,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft
 
-# The squared norm of a first-order difference matrix is just under this.
-DIFFERENCE_BOUND = 4.0
+
+def gradient_bound(shape: tuple[int, ...]) -> float:
+    """The squared norms of the difference matrices for an (H, W) map, summed: just under 8."""
+    return sum(2 + 2 * float(np.cos(np.pi / max(side, 2))) for side in shape)
 
 
 def shrink(values: np.ndarray, weight: float, gamma: float) -> np.ndarray:
