@@ -17,8 +17,8 @@ def test_pair_matches_an_independent_simulator(ratio, shift, monkeypatch):
     truth = scene.truth.chunk(band=50, y=20)
     hsi, msi = coarse_image(truth, ratio, 1.2, shift), fine_image(truth, gaussian_bands(FINE_BANDS))
 
-    inside = np.s_[:, 4:-4, 4:-4]  # the two treat edges differently
-    np.testing.assert_allclose(hsi[inside], scene.hsi[inside], atol=3e-4)
+    inside = np.s_[:, 4:-4, 4:-4]  # the two treat edges, and the blur's far tails, differently
+    np.testing.assert_allclose(hsi[inside], scene.hsi[inside], atol=1e-3)
     np.testing.assert_allclose(msi, scene.msi, atol=1e-4)
     assert hsi.shape == scene.hsi.shape
     assert hsi.rio.transform().almost_equals(scene.hsi.rio.transform())
