@@ -67,7 +67,7 @@ def label(
         coords["x"] = transform.c + transform.a * (np.arange(width) + 0.5)
     else:
         # rioxarray keeps a rotated grid's old origin after slicing; these say where a slice lies.
-        coords["row"] = ("y", np.arange(height))
+        coords["row"] = ("y", np.arange(height), {"transform": list(transform[:6])})
         coords["column"] = ("x", np.arange(width))
     array = xr.DataArray(data, coords, ("band", "y", "x"), attrs=dict(attrs or {}))
     array.name = None

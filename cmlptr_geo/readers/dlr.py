@@ -1,0 +1,122 @@
+"""EnMAP and DESIS, which DLR ships alike: an image, its metadata as XML, and quality layers."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from functools import partial
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.readers.envi import find_header, open_envi
+from cmlptr_geo.readers.files import File, matching
+from cmlptr_geo.readers.gdal import open_gdal, open_mask, with_image
+from cmlptr_geo.readers.masks import any_set, in_classes
+from cmlptr_geo.readers.product import (
+    Mask,
+    Product,
+    check_length,
+    make_bands,
+    swath_error,
+    uses_masks,
+    warn,
+)
+from cmlptr_geo.readers.text import number, read_xml
+from cmlptr_geo.settings import ReadSettings
+
+METADATA = r"(ENMAP|DESIS).*-METADATA\.xml"
+_RASTER = r"(_COG)?\.(tiff?|geotiff|jp2|bsq|bil|bip)"
+IMAGE = rf".*-SPECTRAL_IMAGE{_RASTER}"
+_NODATA = -32768
+_EMPTY_BAND_MEAN = -1_000_000
+# Each mask's name, meaning, rule and layers. Haze and snow are left in.
+_MASKS = (
+    ("QL_QUALITY_CLOUD", "cloud", any_set, None),
+    ("QL_QUALITY_CLOUDSHADOW", "cloud shadow", any_set, None),
+    ("QL_QUALITY_CIRRUS", "medium and thick cirrus", partial(in_classes, (2, 3)), None),
+    ("QL_QUALITY-2", "shadow, cloud", partial(in_classes, (1,)), (1, 6, 7)),
+)
+
+
+def find_metadata(file: File) -> File | None:
+    """The XML of the product that this file is, or is the image or image header of."""
+    if matching([file], METADATA):
+        return file
+    found = re.fullmatch(r"(.*)-SPECTRAL_IMAGE\w*\.\w+", file.name, re.IGNORECASE)
+    return file.sibling(f"{found[1]}-METADATA.XML") if found else None
+
+
+def open_scene(metadata: File, settings: ReadSettings) -> Product:
+    root = read_xml(metadata)
+    # The same element names occur elsewhere in the file, so the full path matters.
+    entries = root.findall("specific/bandCharacterisation/*")
+    desis = metadata.name.upper().startswith("DESIS") or any(e.tag == "band" for e in entries)
+    sensor = "DESIS" if desis else "EnMAP"
+    in_name = re.search(r"L[12][A-C]", metadata.name)
+    level = root.findtext("base/level") or (in_name[0] if in_name else "L2A")
+    if level == "L1B":
+        raise swath_error(metadata, f"{sensor} L1B", "L2A")
+    if level != "L2A":
+        warn(f"{metadata} is {level}, which holds radiance; order L2A for reflectance")
+    prefix = metadata.name[: -len("METADATA.XML")]
+    files = metadata.siblings()
+    images = matching(files, f"{re.escape(prefix)}SPECTRAL_IMAGE{_RASTER}")
+    if not images:
+        raise CmlptrError(f"{metadata} has no {prefix}SPECTRAL_IMAGE file beside it; get that too")
+    header = find_header(images[0]) if images[0].suffix in (".bsq", ".bil", ".bip") else None
+    product = open_envi(images[0], header, settings) if header else open_gdal(images[0], settings)
+    (image,) = product.images
+    count = len(image.bands)
+    check_length(metadata, "band entries", len(entries), count)
+    numbers, centres, widths, gains, offsets = np.array(
+        sorted(_band_facts(metadata, entry, i) for i, entry in enumerate(entries, 1))
+    ).T
+    empty = {
+        number(entry.get("number"), metadata, "band number")
+        for entry in root.iterfind("product/bandStatistics/bandID")
+        if float(entry.findtext("mean") or 0) <= _EMPTY_BAND_MEAN
+    }
+    detectors = {
+        float(band): f" ({detector.upper()})"
+        for detector in ("vnir", "swir")
+        for listed in root.iterfind(f"specific/{detector}ProductQuality/expectedChannelsList")
+        for band in re.findall(r"\d+", listed.text or "")
+    }
+    bands = make_bands(
+        count,
+        names=[f"band {band:g}{detectors.get(band, '')}" for band in numbers],
+        wavelength=centres,
+        fwhm=widths,
+        good=image.bands.good & ~np.isin(numbers, list(empty)),
+    )
+    nodata = image.nodata
+    if nodata is None and root.findtext("specific/backgroundValue", "").strip() != "0":
+        nodata = _NODATA
+    masks = _masks(files, prefix) if uses_masks(settings) else ()
+    product = replace(product, masks=masks, sidecars=(*product.sidecars, metadata))
+    return with_image(
+        product, f"{sensor} {level}", bands=bands, scale=gains, offset=offsets, nodata=nodata
+    )
+
+
+def _band_facts(metadata: File, entry: Element, position: int) -> tuple[float, ...]:
+    """Number, centre, width, gain and offset. The two missions spell them differently."""
+    fields = {child.tag.lower(): child.text for child in entry}
+    texts = {
+        "number": entry.get("number") or fields.get("bandnumber") or position,
+        "centre": fields.get("wavelengthcenterofband"),
+        "width": fields.get("fwhmofband") or fields.get("wavelengthwidthofband"),
+        "gain": fields.get("gainofband"),
+        "offset": fields.get("offsetofband"),
+    }
+    return tuple(number(text, metadata, f"{k} of band {position}") for k, text in texts.items())
+
+
+def _masks(files: list[File], prefix: str) -> tuple[Mask, ...]:
+    return tuple(
+        open_mask(file, f"{name}: {meaning}", rule, layers)
+        for name, meaning, rule, layers in _MASKS
+        for file in matching(files, re.escape(prefix + name) + _RASTER)[:1]
+    )

@@ -1,0 +1,103 @@
+"""EMIT Level 2A: a swath, placed on its map grid by the lookup table (GLT) in the file."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from affine import Affine
+from rasterio.crs import CRS
+
+from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.readers.files import File
+from cmlptr_geo.readers.hdf5 import (
+    Hdf5Source,
+    as_text,
+    member,
+    open_hdf5,
+    optional_values,
+    source_of,
+    text_of,
+    values_of,
+)
+from cmlptr_geo.readers.masks import in_classes
+from cmlptr_geo.readers.product import Image, Mask, Product, listed_bands, uses_masks
+from cmlptr_geo.settings import ReadSettings
+
+MASK = r"EMIT_L2A_MASK_.*\.nc"
+_FILL = -9999
+_BAD_BAND_VALUE = -0.01
+# Layers are found by name: their order varies, and two of them are amounts, not flags.
+_FLAGS = r"(dilated )?cloud flag|cirrus flag|spacecraft flag"
+
+
+@dataclass(frozen=True)
+class LookupSource:
+    """Each map cell takes the swath pixel that the table names, from 1; 0 means none."""
+
+    file: File
+    shape: tuple[int, int, int]
+    swath: Hdf5Source
+    table: tuple[Hdf5Source, Hdf5Source]
+
+    def read(self, rows: slice, cols: slice) -> np.ndarray:
+        y, x = (np.nan_to_num(axis.read(rows, cols)[0]).astype(int) - 1 for axis in self.table)
+        values = np.full((self.shape[0], *y.shape), _FILL, np.float32)
+        seen = (y >= 0) & (x >= 0)
+        if seen.any():
+            y, x = y[seen], x[seen]
+            if y.max() >= self.swath.shape[1] or x.max() >= self.swath.shape[2]:
+                raise ValueError("its lookup table points outside the swath")
+            block = self.swath.read(slice(y.min(), y.max() + 1), slice(x.min(), x.max() + 1))
+            values[:, seen] = block[:, y - y.min(), x - x.min()]
+        return values
+
+
+def recognises(root: Any) -> bool:
+    return "sensor_band_parameters" in root and "location" in root
+
+
+def open_scene(file: File, root: Any, settings: ReadSettings) -> Product:
+    if "reflectance" not in root:
+        held = "masks" if "mask" in root else "no reflectance"
+        raise CmlptrError(f"{file} is an EMIT file with {held}; give the EMIT_L2A_RFL file")
+    source, transform, crs = _placed(file, root, "reflectance")
+    group = root["sensor_band_parameters"]
+    listed = (optional_values(file, group, k) for k in ("wavelengths", "fwhm", "good_wavelengths"))
+    bands = listed_bands(file, source.shape[0], settings, *listed)
+    if "good_wavelengths" not in group:
+        middle = source.swath.shape[1] // 2
+        line = source.swath.read(slice(middle, middle + 1), slice(0, 2048))[:, 0]
+        marked = np.isclose(line, _BAD_BAND_VALUE, rtol=0, atol=1e-6)
+        bad = marked.any(axis=1) & (marked | (line == _FILL)).all(axis=1)
+        bands = replace(bands, good=~bad)
+    image = Image(source, transform, crs, bands, np.where(bands.good, 1, np.nan), nodata=_FILL)
+    mask = file.sibling(re.sub("_RFL_", "_MASK_", file.name, flags=re.IGNORECASE))
+    found = mask and mask.name != file.name and uses_masks(settings)
+    return Product("EMIT L2A", (image,), (open_mask(mask),) if mask and found else ())
+
+
+def open_mask(file: File) -> Mask:
+    with open_hdf5(file) as root:
+        names = [as_text(n) for n in values_of(file, root, "sensor_band_parameters/mask_bands")]
+        layers = [i for i, name in enumerate(names) if re.fullmatch(_FLAGS, name.lower())]
+        if not layers or member(file, root, "mask").shape[-1] != len(names):
+            raise CmlptrError(f"{file} names no cloud flag among its layers; download it again")
+        description = ", ".join(names[layer].lower() for layer in layers)
+        return Mask(description, *_placed(file, root, "mask", layers), partial(in_classes, (1,)))
+
+
+def _placed(
+    file: File, root: Any, name: str, layers: list[int] | None = None
+) -> tuple[LookupSource, Affine, CRS]:
+    swath = source_of(file, root, name, "yxb", layers)
+    rows, cols = (source_of(file, root, f"location/glt_{axis}", "yx") for axis in "yx")
+    numbers = values_of(file, root.attrs, "geotransform")
+    if rows.shape != cols.shape or len(numbers) != 6:
+        raise CmlptrError(f"{file} has a damaged lookup table or geotransform; download it again")
+    crs = CRS.from_wkt(text_of(file, root.attrs, "spatial_ref"))
+    source = LookupSource(file, (swath.shape[0], *rows.shape[1:]), swath, (rows, cols))
+    return source, Affine.from_gdal(*numbers.astype(float).tolist()), crs

@@ -1,0 +1,200 @@
+"""One handle on a file, wherever it lies: on disk, inside a ZIP, or behind a URL."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import posixpath
+import re
+import zipfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path, PurePosixPath
+from typing import IO
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
+
+from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.labelled import without_credentials
+from cmlptr_geo.readers.limits import MAX_MEMBERS
+from cmlptr_geo.readers.scratch import unpacked
+
+# A URL, one of GDAL's virtual file systems, or a driver's own syntax such as NETCDF:file:name.
+_FOR_GDAL = re.compile(r"[a-zA-Z][\w+]+://|/vsi\w+[/?]|[A-Z][A-Z0-9_]{2,}:")
+_PRODUCT_DEPTH = 6  # a SAFE's bands lie five folders down
+
+
+@dataclass(frozen=True)
+class File:
+    """`path` is absolute. `member` is a name inside that ZIP, and `part` a variable in the file."""
+
+    path: str
+    member: str | None = None
+    part: str | None = None
+
+    @classmethod
+    def at(cls, location: str | os.PathLike[str]) -> File:
+        """The file that a user means by a path, a URL or `FILE#part`."""
+        text = os.fspath(location)
+        if text.startswith("file://"):
+            text = url2pathname(urlsplit(text).path)
+        if _FOR_GDAL.match(text) and not os.path.lexists(text):
+            return cls(text)
+        path = os.path.abspath(Path(text).expanduser())  # noqa: PTH100  (links keep their names)
+        whole, _, part = path.rpartition("#")
+        if not Path(path).exists():
+            if not (whole and Path(whole).exists()):
+                raise CmlptrError(f"{without_credentials(text)} does not exist; check the path")
+            return cls(whole, part=part)
+        return cls(path)
+
+    def __str__(self) -> str:
+        return without_credentials(self.path) + (f"/{self.member}" if self.member else "")
+
+    @property
+    def is_local(self) -> bool:
+        return not _FOR_GDAL.match(self.path)
+
+    @property
+    def is_folder(self) -> bool:
+        return self.is_local and not self.member and Path(self.path).is_dir()
+
+    @property
+    def name(self) -> str:
+        return PurePosixPath(str(self).replace("\\", "/")).name
+
+    @property
+    def stem(self) -> str:
+        return PurePosixPath(self.name).stem
+
+    @property
+    def suffix(self) -> str:
+        return PurePosixPath(self.name).suffix.lower()
+
+    @property
+    def gdal_path(self) -> str:
+        """Good for a look at the metadata. Pixels come from `seekable`."""
+        return f"/vsizip/{{{self.path}}}/{self.member}" if self.member else self.path
+
+    def size(self) -> int:
+        return self._entry().file_size if self.member else Path(self.path).stat().st_size
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        if self.member:
+            with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as stream:
+                yield stream
+        else:
+            with Path(self.path).open("rb") as plain:
+                yield plain
+
+    def head(self, count: int) -> bytes:
+        with self.open() as stream:
+            return stream.read(count)
+
+    def read(self, limit: int) -> bytes:
+        data = self.head(limit + 1)
+        if len(data) > limit:
+            raise CmlptrError(
+                f"{self} is over the limit of {limit // 2**20} MB for such a file;"
+                " check that it is the right one"
+            )
+        return data
+
+    def key(self) -> str:
+        """A name that changes whenever the file does."""
+        state = stamp(Path(self.path)) if self.is_local else None
+        return hashlib.sha256(repr((self.path, self.member, state)).encode()).hexdigest()[:32]
+
+    def on_disk(self) -> Path:
+        """The file itself, or its unpacked copy. A member's own name never makes the path."""
+        if not self.member:
+            return Path(self.path)
+        suffix = self.suffix if re.fullmatch(r"\.\w{1,8}", self.suffix) else ""
+        return unpacked(self.key() + suffix, self.open, self.size(), self)
+
+    def seekable(self) -> str:
+        """A path for GDAL at which any window can be reached without inflating the rest."""
+        if self.member and self._entry().compress_type != zipfile.ZIP_STORED:
+            return str(self.on_disk())
+        return self.gdal_path
+
+    def beside(self, relative: str) -> File:
+        if self.member:
+            inner = posixpath.join(posixpath.dirname(self.member), relative)
+            return File(self.path, posixpath.normpath(inner))
+        return File(os.path.normpath(Path(self.path).parent / relative))
+
+    def exists(self) -> bool:
+        if self.member:
+            with zipfile.ZipFile(self.path) as archive:
+                return self.member in archive.NameToInfo
+        return Path(self.path).is_file()
+
+    def siblings(self) -> list[File]:
+        if self.member:
+            folder = posixpath.dirname(self.member)
+            members = File(self.path).contents()
+            return [file for file in members if posixpath.dirname(file.member or "") == folder]
+        if not self.is_local:
+            return []
+        try:
+            with os.scandir(Path(self.path).parent) as entries:
+                return [File(path) for path in sorted(e.path for e in entries if e.is_file())]
+        except OSError:
+            return []
+
+    def sibling(self, *names: str) -> File | None:
+        """The first of these names that is found in this file's folder, in any letter case."""
+        if not self.is_local:
+            return None
+        files = self.siblings()
+        exact = {PurePosixPath(file.member or Path(file.path).name).name: file for file in files}
+        folded = {name.casefold(): file for name, file in exact.items()}
+        found = (exact.get(name) or folded.get(name.casefold()) for name in names)
+        return next((file for file in found if file), None)
+
+    def contents(self) -> list[File]:
+        """Every file in this folder or ZIP, without the hidden ones that desktops add."""
+        if self.is_folder:
+            files = [File(path) for path in islice(_walk(self.path), MAX_MEMBERS + 1)]
+            self._check_members(len(files))
+        else:
+            with Path(self.path).open("rb") as stream:
+                # ZipFile would hold the whole index in memory before it could be counted.
+                end = zipfile._EndRecData(stream)  # type: ignore[attr-defined]
+            if not end:
+                raise CmlptrError(f"{self} is a truncated or damaged ZIP; download it again")
+            entries, index_bytes = end[4], end[5]
+            self._check_members(max(entries, index_bytes // 512))
+            with zipfile.ZipFile(self.path) as archive:
+                files = [File(self.path, n) for n in archive.namelist() if not n.endswith("/")]
+        return sorted((file for file in files if not file.name.startswith(".")), key=str)
+
+    def _check_members(self, count: int) -> None:
+        if count > MAX_MEMBERS:
+            raise CmlptrError(f"{self} holds over {MAX_MEMBERS} files; give the product itself")
+
+    def _entry(self) -> zipfile.ZipInfo:
+        with zipfile.ZipFile(self.path) as archive:
+            return archive.getinfo(self.member or "")
+
+
+def matching(files: Iterable[File], pattern: str) -> list[File]:
+    """The files whose whole name fits a regular expression, in any letter case."""
+    return [file for file in files if re.fullmatch(pattern, file.name, re.IGNORECASE)]
+
+
+def stamp(path: Path) -> tuple[int, int]:
+    """Size and time of change; for a folder such as a Zarr store, their total and latest."""
+    states = [file.stat() for file in path.rglob("*")] if path.is_dir() else [path.stat()]
+    return sum(s.st_size for s in states), max((s.st_mtime_ns for s in states), default=0)
+
+
+def _walk(root: str) -> Iterator[str]:
+    for folder, inner, names in os.walk(root):
+        if len(Path(folder).relative_to(root).parts) >= _PRODUCT_DEPTH:
+            inner.clear()
+        yield from (str(Path(folder, name)) for name in names)

@@ -1,0 +1,186 @@
+"""GeoTIFF, and any other raster that GDAL reads."""
+
+from __future__ import annotations
+
+import os
+import re
+import threading
+import warnings
+from collections import OrderedDict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+import rasterio
+from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.env import set_gdal_config
+from rasterio.errors import NotGeoreferencedWarning
+from rasterio.io import DatasetReader
+
+from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.readers.band_tags import bands_from_tags
+from cmlptr_geo.readers.files import File
+from cmlptr_geo.readers.limits import check_shape
+from cmlptr_geo.readers.masks import Rule, any_set, coded_layer, none_set
+from cmlptr_geo.readers.product import Image, Mask, Product, swath_error
+from cmlptr_geo.readers.truncation import check_whole
+from cmlptr_geo.settings import ReadSettings
+
+_CACHE_BYTES = 64 * 2**20  # GDAL's default, 5% of the machine in each process, grows with a scene
+_HANDLES_PER_THREAD = 32
+_local = threading.local()
+_opening = threading.Lock()  # warning filters are shared between threads
+
+
+@dataclass(frozen=True)
+class GdalSource:
+    """Some bands of a raster, numbered from 1; with `validity`, GDAL's mask of those bands."""
+
+    file: File
+    shape: tuple[int, int, int]
+    indexes: tuple[int, ...]
+    validity: bool = False
+
+    def read(self, rows: slice, cols: slice) -> np.ndarray:
+        dataset = _handle(self.file)
+        window = ((rows.start, rows.stop), (cols.start, cols.stop))
+        if self.validity:
+            return dataset.read_masks(self.indexes, window=window)
+        if len(set(dataset.dtypes)) > 1:
+            return np.stack([dataset.read(index, window=window) for index in self.indexes])
+        return dataset.read(self.indexes, window=window)
+
+
+def open_gdal(file: File, settings: ReadSettings) -> Product:
+    with _checked(file) as dataset:
+        indexes = list(dataset.indexes)
+        masks = []
+        if _has_true_alpha(dataset):
+            masks.append(_mask(file, dataset, "alpha band", none_set, [indexes.pop()]))
+        elif dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]:
+            own = _mask(file, dataset, "the raster's own mask", none_set, [1], validity=True)
+            masks.append(own)
+        for index in indexes[:] if len(indexes) > 1 else ():
+            if coded := coded_layer(dataset.descriptions[index - 1] or ""):
+                masks.append(_mask(file, dataset, *coded, [index]))
+                indexes.remove(index)
+        chosen = np.array(indexes, int) - 1
+        nodata = np.array(dataset.nodatavals, float)[chosen]
+        image = Image(
+            GdalSource(file, (len(indexes), *dataset.shape), tuple(indexes)),
+            dataset.transform,
+            dataset.crs or None,
+            bands_from_tags(file, dataset, settings).take(chosen),
+            np.array(dataset.scales)[chosen],
+            np.array(dataset.offsets)[chosen],
+            None if set(dataset.nodatavals) == {None} else nodata,
+        )
+        return Product(
+            "GeoTIFF" if dataset.driver == "GTiff" else f"{dataset.driver} raster",
+            (image,),
+            tuple(masks),
+            tuple(File.at(name) for name in dataset.files[1:] if not file.member),
+            {k.lower(): v for k, v in dataset.tags().items() if k.lower().startswith("cmlptr_")},
+        )
+
+
+def open_mask(
+    file: File, description: str, rule: Rule = any_set, layers: Sequence[int] | None = None
+) -> Mask:
+    """A raster of flags. `layers` are numbered from 1; by default all count."""
+    with _checked(file) as dataset:
+        if layers and max(layers) > dataset.count:
+            raise CmlptrError(
+                f"{file} has {dataset.count} layers where {max(layers)} are expected;"
+                " get the original file"
+            )
+        return _mask(file, dataset, description, rule, layers or dataset.indexes)
+
+
+def holds_counts(image: Image) -> bool:
+    """Whether integers are stored with no scale declared, so that a product's own one applies."""
+    if np.any(image.scale != 1) or np.any(image.offset):
+        return False
+    with _open(image.source.file.gdal_path) as dataset:
+        return np.dtype(dataset.dtypes[0]).kind in "iu"
+
+
+def with_image(product: Product, kind: str, **changes: Any) -> Product:
+    """A one-image product, corrected by what is known about its kind."""
+    return replace(product, kind=kind, images=(replace(product.images[0], **changes),))
+
+
+def _mask(
+    file: File,
+    dataset: DatasetReader,
+    description: str,
+    rule: Rule,
+    layers: Sequence[int],
+    validity: bool = False,
+) -> Mask:
+    source = GdalSource(file, (len(layers), *dataset.shape), tuple(layers), validity)
+    return Mask(description, source, dataset.transform, dataset.crs or None, rule)
+
+
+def _open(path: str) -> DatasetReader:
+    with _opening, warnings.catch_warnings():
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        return rasterio.open(path)
+
+
+def _checked(file: File) -> DatasetReader:
+    if re.match(r"SENTINEL2_L\w+:", file.path):
+        raise CmlptrError(
+            f"GDAL gives {file} without its offset and nodata; give the SAFE folder or ZIP itself"
+        )
+    if file.is_local and not file.is_folder:
+        check_whole(file)
+    dataset = _open(file.gdal_path)
+    try:
+        if not dataset.count and dataset.subdatasets:
+            raise CmlptrError(f"{file} holds several rasters; give one: {dataset.subdatasets[0]}")
+        check_shape(file, (dataset.count, *dataset.shape))
+        if "complex" in dataset.dtypes[0]:
+            raise CmlptrError(f"{file} holds complex numbers; give reflectance or radiance")
+        if dataset.transform.is_identity and (dataset.gcps[0] or dataset.rpcs):
+            raise swath_error(file, "not rectified", "an orthorectified level, or run gdalwarp")
+        if dataset.transform.is_degenerate or not np.isfinite(dataset.transform[:6]).all():
+            raise CmlptrError(f"{file} has pixels of no size; mend its geotransform")
+    except CmlptrError:
+        dataset.close()
+        raise
+    return dataset
+
+
+def _has_true_alpha(dataset: DatasetReader) -> bool:
+    """GDAL marks the fourth of any four 8-bit bands as alpha, so let its values decide."""
+    if dataset.count < 2 or dataset.colorinterp[-1] != ColorInterp.alpha:
+        return False
+    if any("wavelength" in key.lower() for key in dataset.tags(dataset.count)):
+        return False
+    tops, lefts = (np.unique(np.linspace(0, max(n - 32, 0), 5, dtype=int)) for n in dataset.shape)
+    windows = [((top, top + 32), (left, left + 32)) for top in tops for left in lefts]
+    sample = np.concatenate([dataset.read(dataset.count, window=w).ravel() for w in windows])
+    shown = sample[sample != 0]
+    return not shown.size or bool(np.isin(shown, (255, 65535)).mean() > 0.75)
+
+
+@cache
+def _limit_cache() -> None:
+    if "GDAL_CACHEMAX" not in os.environ:
+        set_gdal_config("GDAL_CACHEMAX", _CACHE_BYTES)
+
+
+def _handle(file: File) -> DatasetReader:
+    """This thread's open dataset: threads must not share one, and opening costs milliseconds."""
+    handles = _local.__dict__.setdefault("handles", OrderedDict())
+    key = (os.getpid(), file.key())
+    if key not in handles:
+        _limit_cache()
+        handles[key] = _open(file.seekable())
+        if len(handles) > _HANDLES_PER_THREAD:
+            handles.popitem(last=False)[1].close()
+    handles.move_to_end(key)
+    return handles[key]

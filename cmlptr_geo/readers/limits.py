@@ -1,0 +1,24 @@
+"""Bounds on what a file may claim, far above real products, so that a bad one fails quickly."""
+
+from __future__ import annotations
+
+from cmlptr_geo.errors import CmlptrError
+
+MAX_BANDS = 4096  # real sensors stay under 600
+MAX_SIDE = 2_000_000  # pixels; coordinates along a side are held in memory
+MAX_TEXT_BYTES = 8 * 2**20  # headers, tables and STAC items; real ones stay under 1 MB
+MAX_TABLE_CELLS = 1_000_000
+MAX_XML_BYTES = 32 * 2**20  # EnMAP's metadata is 4 MB
+MAX_XML_ELEMENTS = 1_000_000  # and has 90,000 elements
+MAX_MEMBERS = 20_000  # of a ZIP or a product's folder; a Sentinel-2 SAFE has about 120
+
+
+def check_shape(name: object, shape: tuple[int, ...]) -> None:
+    """Refuse a (band, y, x) shape before anything is made from it."""
+    count, height, width = shape
+    if not 1 <= count <= MAX_BANDS:
+        raise CmlptrError(f"{name} has {count} bands; from 1 to {MAX_BANDS} can be read")
+    if not (1 <= height <= MAX_SIDE and 1 <= width <= MAX_SIDE):
+        raise CmlptrError(
+            f"{name} has {width} x {height} pixels; a side may have from 1 to {MAX_SIDE}"
+        )

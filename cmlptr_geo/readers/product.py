@@ -1,0 +1,169 @@
+"""What a reader learns from a product's metadata. No pixel is held here."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+from affine import Affine
+from rasterio.crs import CRS
+
+from cmlptr_geo.bands import Bands, Curve
+from cmlptr_geo.errors import CmlptrError, CmlptrWarning
+from cmlptr_geo.labelled import nanometres_per_unit
+from cmlptr_geo.readers.files import File
+from cmlptr_geo.settings import ReadSettings
+
+
+class Source(Protocol):
+    """Picklable access to values as they are stored."""
+
+    @property
+    def file(self) -> File: ...
+
+    @property
+    def shape(self) -> tuple[int, int, int]: ...
+
+    def read(self, rows: slice, cols: slice) -> np.ndarray:
+        """A new (band, y, x) array, which the caller may change."""
+
+
+@dataclass(frozen=True)
+class Image:
+    """Bands that are stored together. Their value is stored * scale + offset.
+
+    `scale`, `offset` and `nodata` are one number, or one a band. A scale of NaN blanks its band.
+    Without `nodata`, a pixel that stores 0 in every band is an undeclared border.
+    """
+
+    source: Source
+    transform: Affine
+    crs: CRS | None
+    bands: Bands
+    scale: float | np.ndarray = 1.0
+    offset: float | np.ndarray = 0.0
+    nodata: float | np.ndarray | None = None
+    saturated: float | None = None
+
+
+@dataclass(frozen=True)
+class Mask:
+    """Pixels to leave out: `rule` turns stored (layer, y, x) values into (y, x) flags."""
+
+    description: str
+    source: Source
+    transform: Affine
+    crs: CRS | None
+    rule: Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Product:
+    """Images whose bands follow one another. `sidecars` are the metadata files that were read."""
+
+    kind: str
+    images: tuple[Image, ...]
+    masks: tuple[Mask, ...] = ()
+    sidecars: tuple[File, ...] = ()
+    tags: Mapping[str, str] = field(default_factory=dict)
+
+
+def make_bands(
+    count: int,
+    *,
+    names: Sequence[str | None] | None = None,
+    wavelength: Any = None,
+    fwhm: Any = None,
+    units: str | None = None,
+    good: Any = None,
+    curves: Sequence[Curve | None] | None = None,
+) -> Bands:
+    """Bands from whatever is known. Centres and widths share one unit, and 0 means unknown."""
+    centres, widths = (_positive(values, count) for values in (wavelength, fwhm))
+    factor = nanometres_per_unit(centres, units)
+    with np.errstate(over="ignore", invalid="ignore"):
+        # A width above its centre can only be nm beside micrometres.
+        widths = np.where(widths > centres, widths, widths * factor).round(6)
+        centres = (centres * factor).round(6)
+    return Bands(
+        tuple(name or f"band {i}" for i, name in enumerate(names or [None] * count, 1)),
+        centres,
+        widths,
+        np.ones(count, bool) if good is None else np.asarray(good, float) != 0,
+        tuple(curves or [None] * count),
+    )
+
+
+def listed_bands(
+    file: File, count: int, settings: ReadSettings, centres: Any, widths: Any, good: Any = None
+) -> Bands:
+    """Bands from a product's lists, any of which may be None. The user's list excuses a bad one."""
+    if settings.wavelengths is not None:
+        centres, widths = (x if np.size(x) == count else None for x in (centres, widths))
+    for what, listed in (("wavelengths", centres), ("widths", widths), ("band flags", good)):
+        if listed is not None:
+            check_length(file, what, len(listed), count)
+    return make_bands(count, wavelength=centres, fwhm=widths, good=good)
+
+
+def join_bands(parts: Sequence[Bands]) -> Bands:
+    """The bands one after another, with default names numbered afresh and no name twice."""
+    given = [
+        None if name == f"band {i}" else name
+        for part in parts
+        for i, name in enumerate(part.names, 1)
+    ]
+    curves = tuple(curve for part in parts for curve in part.curves)
+    names: list[str] = []
+    for number, (name, curve) in enumerate(zip(given, curves, strict=True), 1):
+        name = name or f"band {number}"
+        names.append(f"{name} ({number})" if curve and name in names else name)
+    return Bands(
+        tuple(names),
+        np.concatenate([part.wavelength for part in parts]),
+        np.concatenate([part.fwhm for part in parts]),
+        np.concatenate([part.good for part in parts]),
+        curves,
+    )
+
+
+def join_products(products: Sequence[Product]) -> Product:
+    masks = {(m.source.file, m.description): m for product in products for m in product.masks}
+    return Product(
+        " + ".join(dict.fromkeys(product.kind for product in products)),
+        tuple(image for product in products for image in product.images),
+        tuple(masks.values()),
+        tuple(file for product in products for file in product.sidecars),
+        products[0].tags if len(products) == 1 else {},
+    )
+
+
+def option(name: str) -> str:
+    """How a message names one of the ReadSettings, for both inputs and for Python."""
+    return f"--hsi-{name} or --msi-{name} ({name}= in Python)"
+
+
+def uses_masks(settings: ReadSettings) -> bool:
+    return str(settings.mask).lower() != "none" or settings.mask is None
+
+
+def check_length(file: File, what: str, found: int, count: int) -> None:
+    if found != count:
+        remedy = f"give {option('wavelengths')}" if what == "wavelengths" else "mend that list"
+        raise CmlptrError(f"{file} lists {found} {what} for {count} bands; {remedy}")
+
+
+def swath_error(file: File, what: str, level: str) -> CmlptrError:
+    return CmlptrError(f"{file} is {what}, a swath with no map grid; order {level}")
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, CmlptrWarning, stacklevel=2)
+
+
+def _positive(values: Any, count: int) -> np.ndarray:
+    numbers = np.full(count, np.nan) if values is None else np.asarray(values, float).ravel()
+    return np.where(np.isfinite(numbers) & (numbers > 0), numbers, np.nan)
