@@ -22,6 +22,8 @@ FALSE_COLOUR = (850.0, 650.0, 560.0)
 
 _LONGEST_SIDE = 1200
 _STRETCH_PERCENTILES = (2, 98)
+# A wider stretch calms a false-colour composite, and clips fewer of the differences on show.
+_HEADROOM = (-0.12, 0.2)
 _PAPER, _INK, _FAINT_INK = "#14181f", "#f2f4f7", "#a3adbb"
 
 
@@ -111,6 +113,7 @@ def comparison_figure(panels: Sequence[tuple[str, str, np.ndarray]], footer: str
     size = np.array([gap + len(panels) * (width + gap), below + height + above])
     figure = Figure(tuple(size / dpi), dpi=dpi, facecolor=_PAPER)
     limits = stretch_limits(finest)
+    limits += np.diff(limits) * _HEADROOM
     for index, (title, caption, rgb) in enumerate(panels):
         left = gap + index * (width + gap)
         ax = figure.add_axes(tuple(np.array([left, below, width, height]) / np.tile(size, 2)))

@@ -67,7 +67,8 @@ def fine_image(cube: xr.DataArray, bands: Bands) -> xr.DataArray:
     if not covered.any():
         low, high = np.percentile(narrow.wavelength[usable], (0, 100))
         raise CmlptrError(
-            f"the cube ({low:.0f} to {high:.0f} nm) covers none of the fine bands; choose others with --bands"
+            f"the cube ({low:.0f} to {high:.0f} nm) covers none of the fine bands; "
+            "choose others with --bands"
         )
     if not covered.all():
         missed = ", ".join(bands.take(np.flatnonzero(~covered)).names)
@@ -117,6 +118,8 @@ def _response(bands: Bands, index: int, wavelengths: np.ndarray) -> np.ndarray:
     """One band's response at the wavelengths, relative to its peak."""
     if (curve := bands.curves[index]) is not None:
         return np.interp(wavelengths, curve.wavelength, curve.response / curve.response.max(), 0, 0)
+    if not bands.fwhm[index] > 0:
+        raise CmlptrError(f"the fine band {bands.names[index]} has no width; add one to its table")
     distance = (wavelengths - bands.wavelength[index]) * FWHM_PER_SIGMA / bands.fwhm[index]
     return np.exp(-(distance**2) / 2)
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cmlptr_geo.solver.operators import SeparableOperator
+from cmlptr_geo.solver.operators import SeparableOperator, blur_matrix
 from cmlptr_geo.solver.subspace import choose_rank, spectral_basis
 from cmlptr_geo.solver.tile import solve_tile
 from tests.scenes import rms_error
@@ -57,3 +57,19 @@ def test_holes_leave_no_fringe(pair):
 
 def test_a_tile_without_data_is_finite(pair):
     assert not fused(pair, pair.hsi * np.nan, pair.msi * np.nan).any()
+
+
+@pytest.mark.parametrize(
+    ("shape", "coarse"), [((1, 1), (1, 1)), ((1, 9), (1, 2)), ((2, 9), (0, 2))]
+)
+def test_a_sliver_still_fits_the_fine_image(pair, shape, coarse):
+    hsi, msi = pair.hsi[:, : coarse[0], : coarse[1]], pair.msi[:, : shape[0], : shape[1]]
+    spatial = SeparableOperator(
+        *(
+            blur_matrix(np.arange(n) * 4 + 1.5, size, 4)
+            for n, size in zip(coarse, shape, strict=True)
+        )
+    )
+    basis = spectral_basis(pair.hsi)[0][:, :4]
+    maps, _ = solve_tile(hsi, msi, spatial, basis=basis, response=pair.p3, scale=1, gamma=0.1)
+    np.testing.assert_allclose(np.tensordot(pair.p3 @ basis, maps, 1), msi, atol=0.15)
