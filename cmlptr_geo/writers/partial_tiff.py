@@ -127,6 +127,9 @@ def _append(path: Path, packet: Packet) -> Record:
     with path.open("ab") as file:
         start = file.tell()
         file.write(packet.payload.data)
+        if hasattr(os, "posix_fadvise"):
+            # Starts writing to disk, and frees what is written: the last flush is then quick.
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
     end = start + packet.payload.size
     return {"start": start, "end": end, "checksum": packet.checksum, "parts": packet.parts}
 

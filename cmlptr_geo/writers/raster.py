@@ -56,6 +56,7 @@ class Raster:
                 str(path.resolve()): f"{stat.st_size} bytes, modified {stat.st_mtime_ns}"
                 for path, stat in stats.items()
             },
+            "settings": None,  # holds their place ahead of the tags that follow from them
             **{name.removeprefix("cmlptr_"): _parsed(text) for name, text in self.tags.items()},
             "shape": self.data.shape,
             "tiles": self.data.chunks,
