@@ -83,7 +83,7 @@ def checks(path: Path, picture: Path, qgis_python: str) -> Iterator[Check]:
         height, width = image.shape
         places = [(0, 0), (height // 2, width // 3), (height - 1, width - 1)]
         points = [list(map(float, image.xy(*place))) for place in places]
-        stored = np.ma.stack(list(image.sample(points, masked=True))).astype(float)
+        stored: Any = np.ma.array(list(image.sample(points, masked=True)), float)
         nodata = [image.nodata] * image.count
 
         info = json.loads(run("gdalinfo", "-json", path))

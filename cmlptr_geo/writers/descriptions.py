@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
+from rasterio._err import CPLE_BaseError
 from rasterio.enums import WktVersion
 from rasterio.warp import transform_geom
 
@@ -109,14 +110,17 @@ def _eo_band(raster: Raster, band: int) -> dict[str, Any]:
 
 
 def _footprint(raster: Raster) -> dict[str, Any]:
-    if not raster.crs or not (raster.crs.is_projected or raster.crs.is_geographic):
+    if not raster.crs:
         return {"geometry": None}
     _, height, width = raster.data.shape
     corners = [(0, 0), (0, height), (width, height), (width, 0), (0, 0)]
     ring = [raster.transform @ corner for corner in corners]
     if raster.transform.determinant > 0:  # GeoJSON's rings run anticlockwise
         ring.reverse()
-    outline = transform_geom(raster.crs, "EPSG:4326", {"type": "Polygon", "coordinates": [ring]})
+    try:
+        outline = transform_geom(raster.crs, 4326, {"type": "Polygon", "coordinates": [ring]})
+    except CPLE_BaseError:  # a local grid, or another planet's
+        return {"geometry": None}
     split = outline["type"] == "MultiPolygon"  # by the antimeridian
     polygons = outline["coordinates"] if split else [outline["coordinates"]]
     east, north = np.concatenate([polygon[0] for polygon in polygons]).T

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import re
 from contextlib import suppress
 from dataclasses import dataclass
@@ -75,6 +76,7 @@ def as_raster(array: xr.DataArray) -> Raster:
         raise CmlptrError(f"cannot write values of type {array.dtype}; convert them to float32")
     cube = in_standard_order(array, _NAME)
     files = [*array.encoding.get("input_files", ()), array.encoding.get("source")]
+    files.append(array.attrs.get("source"))  # all that is left after arithmetic
     peak = array.encoding.get("peak")
     tags = {
         name: _tag_text(value)
@@ -87,7 +89,9 @@ def as_raster(array: xr.DataArray) -> Raster:
         transform_of(cube, _NAME),
         cube.rio.crs,
         {"cmlptr_version": __version__, **tags, "cmlptr_format": str(FORMAT_VERSION)},
-        tuple(Path(file) for file in files if isinstance(file, str | Path)),
+        tuple(
+            Path(file) for file in files if isinstance(file, str | Path) and os.path.lexists(file)
+        ),
         float(peak) if peak is not None and 0 < peak < np.inf else None,
     )
 

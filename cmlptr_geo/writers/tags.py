@@ -10,6 +10,7 @@ from rasterio.enums import ColorInterp
 from rasterio.io import MemoryFile
 
 from cmlptr_geo.bands import Bands
+from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.writers.quantise import Storage
 from cmlptr_geo.writers.raster import Raster
 
@@ -32,7 +33,7 @@ def skeleton(raster: Raster, storage: Storage, options: Mapping[str, str]) -> by
     colours = dict.fromkeys(range(count), ColorInterp.undefined)
     rgb = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
     colours.update(zip(display_bands(raster.bands), rgb, strict=False))
-    with rasterio.Env(), MemoryFile() as file:
+    with rasterio.Env(GDAL_PAM_ENABLED="NO"), MemoryFile() as file:
         with file.open(
             driver="GTiff",
             width=width,
@@ -52,6 +53,12 @@ def skeleton(raster: Raster, storage: Storage, options: Mapping[str, str]) -> by
                 image.colorinterp = list(colours.values())
             for band in range(count):
                 _describe(image, raster.bands, band)
+        with file.open() as image:
+            if raster.crs and not image.crs:  # GDAL says nothing, and would use a sidecar
+                raise CmlptrError(
+                    f"GeoTIFF cannot hold the coordinate system {raster.crs.to_proj4()}; "
+                    "reproject the image, or write to a .zarr store"
+                )
         return file.read()
 
 

@@ -84,18 +84,22 @@ def _check_free(path: Path, settings: WriteSettings) -> None:
 
 def _check_spares_inputs(path: Path, inputs: list[Path]) -> None:
     for source in inputs:
-        if _overlap(path, source) or _overlap(workspace_path(path), source):
+        in_store = _is_store(source) and path.resolve().is_relative_to(source.resolve())
+        if in_store or _holds(path, source) or _holds(workspace_path(path), source):
             raise CmlptrError(
                 f"writing {path} would change the input {source}; choose another name"
             )
 
 
-def _overlap(path: Path, source: Path) -> bool:
-    """Whether both exist and one is, links to or holds the other."""
+def _holds(path: Path, source: Path) -> bool:
+    """Whether `path` is `source`, under any name, or a folder with it inside."""
     if not (path.exists() and source.exists()):
         return False
-    first, second = path.resolve(), source.resolve()
-    return path.samefile(source) or first.is_relative_to(second) or second.is_relative_to(first)
+    return path.samefile(source) or source.resolve().is_relative_to(path.resolve())
+
+
+def _is_store(path: Path) -> bool:
+    return any((path / name).is_file() for name in (".zgroup", ".zarray", "zarr.json"))
 
 
 def _check_zarr(path: Path, settings: WriteSettings) -> None:
@@ -103,8 +107,7 @@ def _check_zarr(path: Path, settings: WriteSettings) -> None:
         if getattr(settings, name):
             flag = name.replace("_", "-")
             raise CmlptrError(f"--{flag} is for GeoTIFF, but {path} is a Zarr store; leave it out")
-    is_store = any((path / name).is_file() for name in (".zgroup", ".zarray", "zarr.json"))
-    if path.exists() and not is_store and (not path.is_dir() or any(path.iterdir())):
+    if path.exists() and not _is_store(path) and (not path.is_dir() or any(path.iterdir())):
         raise CmlptrError(f"{path} exists and is not a Zarr store; choose another name")
 
 
@@ -126,7 +129,7 @@ def _describes_output(sidecar: Path, inputs: Iterable[Path]) -> bool:
     """Whether a file with a sidecar's name is the output's own, and so goes when that goes."""
     if not sidecar.is_file():
         return False
-    if any(_overlap(sidecar, own) for source in inputs for own in (source, header_path(source))):
+    if any(_holds(sidecar, own) for source in inputs for own in (source, header_path(source))):
         return False
     if sidecar.suffix not in _OWN_MARKS:
         return True

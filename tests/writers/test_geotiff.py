@@ -1,4 +1,5 @@
 import json
+import os
 import sys
 
 import dask.array as da
@@ -28,6 +29,7 @@ from tests.writers.arrays import (
 )
 
 STEP = {"float32": 0, "int16": 1e-4}
+ROTATED_POLE = "+proj=ob_tran +o_proj=longlat +o_lat_p=30 +datum=WGS84"
 
 
 @pytest.fixture
@@ -142,9 +144,10 @@ def test_undecoded_integers_are_scaled_and_masked(path, tmp_path):
         (lambda array: array.isel(x=slice(0)), "empty"),
         (lambda array: array.expand_dims(time=2), "time"),
         (lambda array: array.astype(complex), "complex"),
+        (lambda array: array.rio.write_crs(ROTATED_POLE), "cannot hold the coordinate system"),
     ],
 )
-def test_what_is_no_image_is_refused(path, change, message):
+def test_what_geotiff_cannot_hold_is_refused(path, change, message):
     with pytest.raises(CmlptrError, match=message):
         write(change(labelled(pixels())), path)
 
@@ -174,6 +177,20 @@ def test_empty_tiles_take_next_to_no_space(path):
 def test_bad_creation_options_are_refused_by_name(path, co):
     with pytest.raises(CmlptrError, match=f"--co {list(co)[-1]}"):
         check_target(path, WriteSettings(dtype="int16", co=co), ())
+
+
+def test_blocks_past_four_gigabytes_are_found(path):
+    def leave_a_hole(done, total):
+        if done == 3:
+            (growing,) = path.parent.glob("*.partial/*/blocks")
+            os.truncate(growing, 2**32 + 1)  # takes no disk space
+
+    write(labelled(pixels()), path, leave_a_hole, co={"BIGTIFF": "YES"})
+    assert path.stat().st_size > 2**32
+    assert_holds(path, pixels())
+    with pytest.raises(CmlptrError, match="outgrew"):
+        write(labelled(pixels()), path, leave_a_hole, co={"BIGTIFF": "NO"}, overwrite=True)
+    path.unlink()
 
 
 def test_bigtiff_is_chosen_by_the_uncompressed_size():

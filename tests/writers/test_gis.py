@@ -84,6 +84,12 @@ def test_stac_box_across_the_antimeridian(tmp_path):
     assert 179 < west < 180 and -180 < east < -179
 
 
+def test_stac_item_off_the_earth_has_no_footprint(tmp_path):
+    mars = labelled(pixels()).rio.write_crs("+proj=eqc +R=3396190")
+    write(mars, tmp_path / "out.tif", stac=True)
+    assert pystac.Item.from_file(tmp_path / "out.stac.json").geometry is None
+
+
 @pytest.mark.parametrize(("dtype", "step"), [("float32", 0), ("int16", 1e-4)])
 def test_zarr_opens_in_plain_xarray(tmp_path, dtype, step):
     array = labelled(pixels(), cmlptr_settings="{}").isel(y=slice(10, None), x=slice(5, 140))

@@ -2,6 +2,7 @@ import pytest
 import rioxarray
 
 from cmlptr_geo import CmlptrError
+from cmlptr_geo.readers import open_raster
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers import check_target, replacing
 from tests.writers.arrays import assert_holds, labelled, names_in, pixels, stop_after, write
@@ -75,6 +76,21 @@ def test_never_over_the_file_that_rioxarray_is_reading(tmp_path):
     path = write(labelled(pixels()), tmp_path / "in.tif")
     with pytest.raises(CmlptrError, match="the input"):
         write(rioxarray.open_rasterio(path), path, overwrite=True)
+
+
+def test_never_over_the_source_of_a_derived_array(tmp_path):
+    path = write(labelled(pixels()), tmp_path / "in.tif")
+    with pytest.raises(CmlptrError, match="the input"):
+        write(2 * open_raster(path), path, overwrite=True)
+
+
+def test_an_input_folder_may_hold_the_output_unless_it_is_a_store(tmp_path):
+    array = labelled(pixels(), source=str(tmp_path))
+    path = write(array, tmp_path / "out.tif")
+    assert_holds(write(array, path, overwrite=True), pixels())
+    (tmp_path / "zarr.json").touch()
+    with pytest.raises(CmlptrError, match="the input"):
+        write(array, path, overwrite=True)
 
 
 def test_only_a_store_without_inputs_makes_way_for_zarr(tmp_path):
