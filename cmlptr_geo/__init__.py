@@ -1,6 +1,19 @@
-"""Fuse a coarse hyperspectral scene with a sharp multispectral image of the same place."""
+"""Fuse a coarse hyperspectral scene with a sharp multispectral image of the same place.
 
+    import cmlptr_geo as cg
+
+    fused = cg.fuse(cg.open_raster("enmap.tif"), cg.open_raster("sentinel2.tif"))
+    fused.cmlptr.to_geotiff("fused.tif")
+
+The names listed in `__all__`, the `.cmlptr` accessor and the `cmlptr` command are public. The
+modules behind them are not.
+"""
+
+from cmlptr_geo import accessor as _accessor  # noqa: F401  (registers .cmlptr)
 from cmlptr_geo._version import __version__
 from cmlptr_geo.errors import CmlptrError, CmlptrWarning
+from cmlptr_geo.fusion import fuse
+from cmlptr_geo.readers import open_raster
+from cmlptr_geo.solver.arrays import solve
 
-__all__ = ["CmlptrError", "CmlptrWarning", "__version__"]
+__all__ = ["CmlptrError", "CmlptrWarning", "__version__", "fuse", "open_raster", "solve"]

@@ -1,0 +1,68 @@
+"""The `.cmlptr` accessor, which every DataArray has once the package is imported."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from cmlptr_geo import fusion, writers
+from cmlptr_geo.align import Image
+from cmlptr_geo.settings import WriteSettings
+
+
+@xr.register_dataarray_accessor("cmlptr")
+class CmlptrAccessor:
+    """Fuse a cube, and judge, store or show the result. No method changes the array."""
+
+    def __init__(self, array: xr.DataArray) -> None:
+        self._array = array
+
+    def fuse(self, msi: Image, **settings: Any) -> xr.DataArray:
+        """Give this cube the detail of the fine image `msi`; see `cmlptr_geo.fuse`."""
+        return fusion.fuse(self._array, msi, **settings)
+
+    def to_geotiff(self, path: str | Path, *, progressbar: bool = False, **settings: Any) -> Path:
+        """Compute the array tile by tile into a tiled, compressed GeoTIFF with its wavelengths.
+
+        The file is written beside `path` and renamed when whole. Only this process writes, so a
+        cluster's workers need no access to the folder.
+
+        Parameters
+        ----------
+        path
+            The file to write, which is returned. An input of the array is never replaced.
+        progressbar
+            Show the tiles done and the time left, on standard error.
+        **settings
+            As in ``cmlptr fuse``: `dtype` ("float32" or "int16"), `co` (a dict of creation
+            options), `overviews`, `cog`, `envi_header`, `stac`, `overwrite` and `resume`.
+        """
+        return self._write(writers.write_geotiff, path, settings, progressbar)
+
+    def to_zarr(self, path: str | Path, *, progressbar: bool = False, **settings: Any) -> Path:
+        """Compute the array into a Zarr store, which the workers write in parallel.
+
+        They must all see `path`. The settings are `dtype`, `overwrite` and `resume`, as in
+        `to_geotiff`.
+        """
+        return self._write(writers.write_zarr, path, settings, progressbar)
+
+    def _write(
+        self, write: Callable[..., Path], path: str | Path, keywords: dict[str, Any], show: bool
+    ) -> Path:
+        settings = WriteSettings.from_keywords(keywords)
+        if not show:
+            return write(self._array, path, settings)
+
+        from tqdm.auto import tqdm
+
+        with tqdm(desc=Path(path).name, unit="tile") as bar:
+
+            def progress(done: int, total: int) -> None:
+                bar.total = total
+                bar.update(done - bar.n)
+
+            return write(self._array, path, settings, progress)

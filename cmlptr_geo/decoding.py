@@ -1,0 +1,84 @@
+"""From the numbers an array holds to scaled float32, with NaN where there are no data."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from cmlptr_geo.errors import CmlptrError, CmlptrWarning
+
+_FILL_NAMES = ("_FillValue", "missing_value", "nodata", "nodatavals")
+
+
+@dataclass(frozen=True)
+class Decoding:
+    """What is left to do to an array's numbers. The tuples but `fills` have one entry a band."""
+
+    fills: tuple[float, ...]
+    scales: tuple[float, ...]
+    offsets: tuple[float, ...]
+    good: tuple[bool, ...]
+    zero_border: bool
+
+    @classmethod
+    def of(cls, array: xr.DataArray, good: np.ndarray, name: str, *, zero_border: bool) -> Decoding:
+        declared = [array.attrs[key] for key in _FILL_NAMES if array.attrs.get(key) is not None]
+        fills = {fill for entry in declared for fill in np.asarray(entry, float).ravel().tolist()}
+        scales = _per_band(array, ("scales", "scale_factor"), 1.0, name)
+        offsets = _per_band(array, ("offsets", "add_offset"), 0.0, name)
+        # xarray keeps attributes through arithmetic, and drops the encoding.
+        computed = array.dtype.kind == "f" and not {"dtype", "source"} & set(array.encoding)
+        if computed and (set(scales) != {1} or set(offsets) != {0}):
+            warnings.warn(
+                f"{name} holds floats, yet its attributes give a scale of {scales[0]:g} and an "
+                f"offset of {offsets[0]:g}, which are applied; if it is scaled already, drop them",
+                CmlptrWarning,
+                stacklevel=2,
+            )
+        return cls(
+            tuple(sorted(fill for fill in fills if np.isfinite(fill))),
+            scales,
+            offsets,
+            tuple(good.tolist()),
+            zero_border,
+        )
+
+    def __call__(self, stored: np.ndarray) -> np.ndarray:
+        """A new array: `stored` is left as it is."""
+        with np.errstate(over="ignore"):
+            values = np.array(stored, np.float32, order="C")
+            missing = ~np.isfinite(values)
+            for fill in self.fills:
+                missing |= stored == fill
+        missing[~np.array(self.good)] = True
+        if self.zero_border:
+            missing |= (missing | (values == 0)).all(axis=0)
+        values[missing] = np.nan
+        if set(self.scales) != {1}:
+            values *= np.array(self.scales, np.float32)[:, None, None]
+        if any(self.offsets):
+            values += np.array(self.offsets, np.float32)[:, None, None]
+        return values
+
+
+def _per_band(
+    array: xr.DataArray, keys: tuple[str, str], default: float, name: str
+) -> tuple[float, ...]:
+    key = next((key for key in keys if key in array.attrs), None)
+    numbers = np.asarray(array.attrs[key] if key else default, float).ravel()
+    count = array.sizes["band"]
+    if len(set(numbers)) == 1:
+        return (float(numbers[0]),) * count
+    # After bands are selected or reordered the list is as it was; their numbers say which is whose.
+    if "band" in array.coords and array["band"].dtype.kind in "iu":
+        numbering = array["band"].values
+        if numbering.min() >= 1 and numbering.max() <= numbers.size:
+            numbers = numbers[numbering - 1]
+    if numbers.size != count:
+        raise CmlptrError(
+            f"{name} has {count} bands but {numbers.size} values in attrs[{key!r}]; mend the list"
+        )
+    return tuple(numbers.tolist())

@@ -1,0 +1,63 @@
+"""The memory and the threads that one task may use."""
+
+from __future__ import annotations
+
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache
+from pathlib import Path
+
+import dask
+import psutil
+from dask.system import CPU_COUNT
+from threadpoolctl import ThreadpoolController
+
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+_lock = threading.Lock()
+_limits = ExitStack()
+_users = 0
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The limit is process-wide, so the first thread in sets it and the last one out lifts it."""
+    global _users
+    with _lock:
+        if not _users:
+            _limits.enter_context(_controller(len(sys.modules)).limit(limits=1, user_api="blas"))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limits.close()
+
+
+@lru_cache(maxsize=1)
+def _controller(module_count: int) -> ThreadpoolController:
+    """Looking for libraries is slow, and only an import brings a new one."""
+    return ThreadpoolController()
+
+
+def memory_per_task() -> int:
+    """Bytes for each thread of the active client's tightest worker, or else of this process."""
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):  # no client
+            workers = distributed.default_client().scheduler_info()["workers"].values()
+            if shares := [w["memory_limit"] // w["nthreads"] for w in workers if w["memory_limit"]]:
+                return int(min(shares))
+    return machine_memory() // (dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+def machine_memory() -> int:
+    """The machine's bytes, or its container's."""
+    limits = [psutil.virtual_memory().total]
+    for path in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):  # absent, or "max"
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
