@@ -13,6 +13,7 @@ from cmlptr_geo.bands import Bands
 from cmlptr_geo.cli.options import settings_options
 from cmlptr_geo.labelled import bands_of
 from cmlptr_geo.readers import WindowReader, open_raster, window_reader
+from cmlptr_geo.readers.placement import mapped
 from cmlptr_geo.settings import ReadSettings
 
 _LISTED_BANDS = 16
@@ -64,7 +65,7 @@ def _grid_facts(array: xr.DataArray, reader: WindowReader) -> Iterator[tuple[str
     elif transform.e > 0:
         text += ", south up"
     yield "Pixel", text
-    x, y = transform @ (np.array([0, width, 0, width]), np.array([0, 0, height, height]))
+    x, y = mapped(transform, np.array([0, width, 0, width]), np.array([0, 0, height, height]))
     yield "Bounds", " ".join(f"{edge:.10g}" for edge in (x.min(), y.min(), x.max(), y.max()))
 
 
@@ -90,9 +91,12 @@ def _value_facts(reader: WindowReader) -> Iterator[tuple[str, str]]:
     images = reader.product.images
     yield "Scale", _span(np.hstack([image.scale for image in images]))
     yield "Offset", _span(np.hstack([image.offset for image in images]))
-    declared = [image.nodata for image in images if image.nodata is not None]
-    values = ", ".join(f"{value:g}" for value in np.unique(np.hstack(declared or [[]])))
-    yield "Nodata", values or "none declared; pixels that are 0 in every band"
+    declared = [np.ravel(image.nodata) for image in images if image.nodata is not None]
+    declared += [np.array(image.other_fills) for image in images]
+    meanings = [f"{value:g}" for value in np.unique(np.concatenate(declared))]
+    if any(image.nodata is None for image in images):
+        meanings.append("pixels that are 0 in every band")
+    yield "Nodata", ", ".join(meanings)
     for mask in reader.product.masks:
         yield "Mask", f"{mask.description} ({mask.source.file.name})"
     if not reader.product.masks:

@@ -1,7 +1,7 @@
 """Products as their makers ship them, each opened as the same lazy, labelled DataArray."""
 
-from cmlptr_geo.readers.arrays import stack
-from cmlptr_geo.readers.opening import input_files, open_raster, window_reader
+from cmlptr_geo.readers.arrays import input_files, stack
+from cmlptr_geo.readers.opening import open_raster, window_reader
 from cmlptr_geo.readers.responses import load_responses, response_bands
 from cmlptr_geo.readers.windows import WindowReader
 

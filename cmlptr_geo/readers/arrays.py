@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -13,13 +14,14 @@ import xarray as xr
 from affine import Affine
 
 from cmlptr_geo.bands import Bands
+from cmlptr_geo.decoding import Decoding
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.labelled import bands_of, label
+from cmlptr_geo.layout import in_standard_order, transform_of
 from cmlptr_geo.readers.masks import coded_layer
 from cmlptr_geo.readers.placement import (
     Part,
     finest,
-    is_rotated,
     nearest,
     same_grid,
     whole,
@@ -34,15 +36,11 @@ _NOT_SPECTRAL = r"aot|wvp|tci\w*|visual|cld|snw|qa\w*|\w*_qa|msk_\w+|lwir\w*|st_
 
 def stack(bands: xr.Dataset | Sequence[xr.DataArray]) -> xr.DataArray:
     """One labelled array from bands of any resolutions, with their nodata and scales applied."""
-    if isinstance(bands, xr.Dataset):
-        arrays = [as_image(array) for array in spatial_variables(bands)]
-    else:
-        arrays = [as_image(array) for array in bands]
-    coded = [(array, coded_layer(str(array.name))) for array in arrays]
-    if isinstance(bands, xr.Dataset):
-        arrays = spectral_variables(arrays)
-    else:
-        arrays = [array for array, layer in coded if layer is None]
+    is_dataset = isinstance(bands, xr.Dataset)
+    given = spatial_variables(bands) if isinstance(bands, xr.Dataset) else bands
+    coded = [(image, coded_layer(str(image.name))) for image in map(as_image, given)]
+    arrays = [image for image, layer in coded if layer is None]
+    arrays = spectral_variables(arrays) if is_dataset else arrays
     if not arrays:
         raise CmlptrError("there are no bands to stack; give arrays with y and x dimensions")
     parts = [part_of(array) for array in arrays]
@@ -53,16 +51,24 @@ def stack(bands: xr.Dataset | Sequence[xr.DataArray]) -> xr.DataArray:
         if layer:
             finest([base, part_of(array)])
             codes = _on_grid(_lazy(array).astype("float32"), part_of(array), base)
-            left_out = codes.rechunk({0: -1}).map_blocks(layer[1], drop_axis=0, dtype=bool)
+            left_out = codes.map_blocks(layer[1], drop_axis=0, dtype=bool)
             values = da.where(left_out, np.float32("nan"), values)
-    names = ", ".join(dict.fromkeys(part.name for part in parts))
+    names = parts[0].name + (f" and {len(parts) - 1} more" if len(parts) > 1 else "")
     described = join_bands(variable_bands(arrays))
     result = label(values.rechunk({0: -1}), described, base.transform, base.crs, {"source": names})
     own = [single for array, part in pairs for single in _own_grids(array, part)]
     result = with_own_grids(result, own, base)
-    files = (file for array in arrays for file in array.encoding.get("input_files", ()))
+    files = (file for array in arrays for file in input_files(array))
     result.encoding["input_files"] = tuple(dict.fromkeys(files))
     return result
+
+
+def input_files(array: xr.DataArray) -> tuple[Path, ...]:
+    """The local files that an array is known to come from."""
+    if "input_files" in array.encoding:
+        return tuple(array.encoding["input_files"])
+    source = array.encoding.get("source")  # set by xarray's and rioxarray's own readers
+    return (Path(source).absolute(),) if source and os.path.lexists(source) else ()
 
 
 def spatial_dims(array: xr.DataArray) -> tuple[str, str] | None:
@@ -95,59 +101,17 @@ def spectral_variables(images: Sequence[xr.DataArray]) -> list[xr.DataArray]:
 
 
 def as_image(array: xr.DataArray) -> xr.DataArray:
-    """The array with dimensions (band, y, x), whatever they were called."""
-    name = array.attrs.get("source") or array.name or "an array"
-    dims = spatial_dims(array)
-    if dims is None:
-        raise CmlptrError(f"{name} has the dimensions {array.dims}; name the spatial ones y and x")
-    others = [dim for dim in array.dims if dim not in dims]
-    long = [dim for dim in others if array.sizes[dim] > 1]
-    if len(long) > 1 or "time" in long:
-        extra = "time" if "time" in long else long[0]
-        raise CmlptrError(
-            f"{name} has {array.sizes[extra]} steps along {extra!r}; choose one, as with"
-            f" .isel({extra}=0)"
-        )
-    spectral = long or [dim for dim in others if dim != "time"][:1]
-    array = array.squeeze([dim for dim in others if dim not in spectral], drop=True)
-    array = array.rename({old: new for old, new in zip(dims, "yx", strict=True) if old != new})
-    if not spectral:
-        array = array.drop_vars("band", errors="ignore").expand_dims("band")
-    elif spectral[0] != "band":
-        array = array.drop_vars("band", errors="ignore").swap_dims({spectral[0]: "band"})
-    return array.transpose("band", "y", "x")
+    return in_standard_order(array, _name(array))
 
 
 def part_of(image: xr.DataArray) -> Part:
-    """The grid of a (band, y, x) array. Coordinates outrank a transform that slicing left stale."""
-    name = str(image.attrs.get("source") or image.name or "an array")
-    plain = image.drop_vars(["x", "y"], errors="ignore")
-    stored = plain.rio._cached_transform() or Affine.identity()
-    axes = []
-    for dim, index, step in (("x", "column", stored.a), ("y", "row", stored.e)):
-        key = index if is_rotated(stored) else dim
-        if key not in image.coords:
-            axes.append(None)
-            continue
-        centres = np.asarray(image[key], float)
-        if len(centres) > 1:
-            step = (centres[-1] - centres[0]) / (len(centres) - 1)
-        elif key == index:
-            step = 1
-        rounding = np.spacing(
-            np.abs(image[key].values).max().astype(np.result_type(image[key], "f4"))
-        )
-        if not step or np.abs(np.diff(centres) - step).max(initial=0) > 0.01 * abs(step) + rounding:
-            raise CmlptrError(f"{name} has unevenly spaced {dim} coordinates; put it on a grid")
-        axes.append((step, centres[0] - step / 2))
-    transform = stored
-    if axes[0] and axes[1]:
-        (width, left), (height, top) = axes
-        transform = Affine(width, 0, left, 0, height, top)
-        if is_rotated(stored):
-            transform = stored @ Affine.translation(0.5, 0.5) @ transform
-    crs = image.rio.crs or None
-    return Part(name, image.shape, transform, crs)
+    name = _name(image)
+    return Part(name, image.shape, transform_of(image, name), image.rio.crs or None)
+
+
+def decoding_of(image: xr.DataArray) -> Decoding:
+    every_band = np.ones(image.sizes["band"], bool)
+    return Decoding.of(image, every_band, _name(image), zero_border=False)
 
 
 def variable_bands(images: Sequence[xr.DataArray]) -> list[Bands]:
@@ -172,30 +136,17 @@ def variable_bands(images: Sequence[xr.DataArray]) -> list[Bands]:
     return found
 
 
-def declared_scaling(image: xr.DataArray) -> tuple[Any, Any, Any]:
-    """Scale, offset and nodata that the attributes declare, and that have not been applied."""
-    attrs = image.attrs
-    declared = (attrs[key] for key in ("_FillValue", "nodata", "missing_value") if key in attrs)
-    scale, offset = attrs.get("scale_factor", 1.0), attrs.get("add_offset", 0.0)
-    if image.dtype.kind in "iu" and len(attrs.get("scales", ())) == image.sizes["band"]:
-        scale, offset = np.array(attrs["scales"]), np.array(attrs.get("offsets", 0.0))
-    return scale, offset, next(declared, None)
+def _name(array: xr.DataArray) -> str:
+    return str(array.attrs.get("source") or array.name or "an array")
 
 
 def _lazy(image: xr.DataArray) -> da.Array:
-    return image.data if image.chunks else image.variable.chunk({"y": 1024, "x": 1024}).data
+    values = image.data if image.chunks else image.variable.chunk({"y": 1024, "x": 1024}).data
+    return values.rechunk({0: -1})
 
 
 def _scaled(image: xr.DataArray) -> da.Array:
-    scale, offset, nodata = declared_scaling(image)
-    stored = _lazy(image)
-    values = stored.astype("float32")
-    if np.any(scale != 1) or np.any(offset):
-        scale, offset = (np.asarray(v, "float32").reshape(-1, 1, 1) for v in (scale, offset))
-        values = values * scale + offset
-    if nodata is None or np.isnan(nodata):
-        return values
-    return da.where(stored == nodata, np.float32("nan"), values)
+    return _lazy(image).map_blocks(decoding_of(image), meta=np.empty((0, 0, 0), np.float32))
 
 
 def _on_grid(values: da.Array, part: Part, base: Part) -> da.Array:

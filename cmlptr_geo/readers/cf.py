@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from affine import Affine
 from rasterio.crs import CRS
 
+from cmlptr_geo.bands import Bands
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.arrays import (
     as_image,
-    declared_scaling,
+    decoding_of,
     part_of,
     spatial_dims,
     spatial_variables,
@@ -52,40 +54,55 @@ def open_cf(file: File, engine: str) -> Product:
         variables = spatial_variables(dataset)
         if not variables:
             raise swath_error(file, "without y and x dimensions", "a gridded level")
-        source = {"source": str(file)}
-        images = [as_image(variable.assign_attrs(source)) for variable in variables]
-        spectral = [image for image in images if image.name == file.part] if file.part else None
-        spectral = spectral_variables(images) if spectral is None else spectral
+        names = ", ".join(str(variable.name) for variable in variables)
+        if file.part:
+            variables = [v for v in variables if v.name == file.part or coded_layer(str(v.name))]
+        images = [as_image(variable.assign_attrs(source=str(file))) for variable in variables]
+        spectral = [image for image in images if image.name == file.part]
+        spectral = spectral or spectral_variables(images)
         if not spectral or (len(spectral) > 1 and spectral[0].sizes["band"] > 1):
-            names = ", ".join(str(image.name) for image in images)
             raise CmlptrError(f"{file} holds {names}; choose one, as in {file.name}#NAME")
         for image in spectral:
             check_shape(file, image.shape)
 
-        def described(image: xr.DataArray) -> tuple[VariableSource, object, CRS | None]:
-            variable = dataset[image.name]
-            y, x = spatial_dims(variable) or ("y", "x")
-            band = [str(d) for d in variable.dims if d not in (y, x) and variable.sizes[d] > 1]
-            part = part_of(image)
-            shape = (part.shape[0], part.shape[1], part.shape[2])
-            stored = VariableSource(file, shape, engine, str(image.name), (*band, y, x))
-            in_degrees = x.lower().startswith("lon") and x in variable.coords
-            return stored, part.transform, part.crs or (CRS.from_epsg(4326) if in_degrees else None)
-
-        found = []
-        for image, bands in zip(spectral, variable_bands(spectral), strict=True):
-            scale, offset, nodata = declared_scaling(image)
-            if image.attrs.get("_Unsigned") == "true" and nodata is not None:
-                nodata = int(nodata) % 2 ** (8 * image.dtype.itemsize)
-            found.append(replace(Image(*described(image), bands, scale, offset), nodata=nodata))
+        images_found = [
+            _image(file, engine, dataset, image, bands)
+            for image, bands in zip(spectral, variable_bands(spectral), strict=True)
+        ]
         masks = [
-            Mask(layer[0], *described(image), layer[1])
+            Mask(layer[0], *_placed(file, engine, dataset, image), layer[1])
             for image in images
             if (layer := coded_layer(str(image.name)))
         ]
         attrs = {**dataset.attrs, **spectral[0].attrs}
     tags = {key: str(value) for key, value in attrs.items() if key.startswith("cmlptr_")}
-    return Product("Zarr" if engine == "zarr" else "netCDF", tuple(found), tuple(masks), tags=tags)
+    kind = "Zarr" if engine == "zarr" else "netCDF"
+    return Product(kind, tuple(images_found), tuple(masks), tags=tags)
+
+
+def _image(
+    file: File, engine: str, dataset: xr.Dataset, image: xr.DataArray, bands: Bands
+) -> Image:
+    decoding = decoding_of(image)
+    fills = decoding.fills
+    if image.attrs.get("_Unsigned") == "true":
+        fills = tuple(fill % 2 ** (8 * image.dtype.itemsize) for fill in fills)
+    scale, offset = np.array(decoding.scales), np.array(decoding.offsets)
+    placed = _placed(file, engine, dataset, image)
+    return Image(*placed, bands, scale, offset, fills[0] if fills else None, fills[1:])
+
+
+def _placed(
+    file: File, engine: str, dataset: xr.Dataset, image: xr.DataArray
+) -> tuple[VariableSource, Affine, CRS | None]:
+    variable = dataset[image.name]
+    y, x = spatial_dims(variable) or ("y", "x")
+    band = [str(dim) for dim in variable.dims if dim not in (y, x) and variable.sizes[dim] > 1]
+    count, height, width = image.shape
+    source = VariableSource(file, (count, height, width), engine, str(image.name), (*band, y, x))
+    part = part_of(image)
+    in_degrees = x.lower().startswith("lon")
+    return source, part.transform, part.crs or (CRS.from_epsg(4326) if in_degrees else None)
 
 
 def _open(file: File, engine: str, **options: object) -> xr.Dataset:

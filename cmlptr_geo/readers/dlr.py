@@ -22,6 +22,7 @@ from cmlptr_geo.readers.product import (
     swath_error,
     uses_masks,
     warn,
+    warn_unmasked,
 )
 from cmlptr_geo.readers.text import number, read_xml
 from cmlptr_geo.settings import ReadSettings
@@ -91,13 +92,15 @@ def open_scene(metadata: File, settings: ReadSettings) -> Product:
         fwhm=widths,
         good=image.bands.good & ~np.isin(numbers, list(empty)),
     )
-    nodata = image.nodata
-    if nodata is None and root.findtext("specific/backgroundValue", "").strip() != "0":
-        nodata = _NODATA
     masks = _masks(files, prefix) if uses_masks(settings) else ()
     product = replace(product, masks=masks, sidecars=(*product.sidecars, metadata))
     return with_image(
-        product, f"{sensor} {level}", bands=bands, scale=gains, offset=offsets, nodata=nodata
+        product,
+        f"{sensor} {level}",
+        bands=bands,
+        scale=gains,
+        offset=offsets,
+        other_fills=(_NODATA,),
     )
 
 
@@ -115,8 +118,11 @@ def _band_facts(metadata: File, entry: Element, position: int) -> tuple[float, .
 
 
 def _masks(files: list[File], prefix: str) -> tuple[Mask, ...]:
-    return tuple(
-        open_mask(file, f"{name}: {meaning}", rule, layers)
-        for name, meaning, rule, layers in _MASKS
-        for file in matching(files, re.escape(prefix + name) + _RASTER)[:1]
-    )
+    masks = []
+    for name, meaning, rule, layers in _MASKS:
+        for file in matching(files, re.escape(prefix + name) + _RASTER)[:1]:
+            if file.size():
+                masks.append(open_mask(file, f"{name}: {meaning}", rule, layers))
+            else:
+                warn_unmasked(file, "empty")
+    return tuple(masks)

@@ -176,5 +176,8 @@ def header_crs(header: Header) -> CRS | None:
             crs = dataset.crs
     if not crs or not (crs.is_projected or crs.is_geographic):
         return None
+    guessed = "coordinate system string" not in header.fields
+    if guessed and crs.is_geographic and "geographic" not in header.fields["map info"].lower():
+        return None  # GDAL falls back on the datum when it does not know the projection
     code = crs.to_epsg()
     return CRS.from_epsg(code) if code else crs

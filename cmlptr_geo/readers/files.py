@@ -1,4 +1,4 @@
-"""One handle on a file, wherever it lies: on disk, inside a ZIP, or behind a URL."""
+"""One handle on a file, wherever it lies: on disk, in an archive, or behind a URL."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import hashlib
 import os
 import posixpath
 import re
-import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -18,7 +17,8 @@ from urllib.request import url2pathname
 
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.labelled import without_credentials
-from cmlptr_geo.readers.limits import MAX_MEMBERS
+from cmlptr_geo.readers.archives import members, open_member, virtual_path
+from cmlptr_geo.readers.limits import MAX_MEMBERS, check_members
 from cmlptr_geo.readers.scratch import unpacked
 
 # A URL, one of GDAL's virtual file systems, or a driver's own syntax such as NETCDF:file:name.
@@ -28,7 +28,7 @@ _PRODUCT_DEPTH = 6  # a SAFE's bands lie five folders down
 
 @dataclass(frozen=True)
 class File:
-    """`path` is absolute. `member` is a name inside that ZIP, and `part` a variable in the file."""
+    """`path` is absolute. `member` is a name in that archive, and `part` a variable in the file."""
 
     path: str
     member: str | None = None
@@ -76,15 +76,17 @@ class File:
     @property
     def gdal_path(self) -> str:
         """Good for a look at the metadata. Pixels come from `seekable`."""
-        return f"/vsizip/{{{self.path}}}/{self.member}" if self.member else self.path
+        return virtual_path(self.path, self.member) if self.member else self.path
 
     def size(self) -> int:
-        return self._entry().file_size if self.member else Path(self.path).stat().st_size
+        return (
+            members(self.path)[self.member].size if self.member else Path(self.path).stat().st_size
+        )
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         if self.member:
-            with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as stream:
+            with open_member(self.path, self.member) as stream:
                 yield stream
         else:
             with Path(self.path).open("rb") as plain:
@@ -117,7 +119,7 @@ class File:
 
     def seekable(self) -> str:
         """A path for GDAL at which any window can be reached without inflating the rest."""
-        if self.member and self._entry().compress_type != zipfile.ZIP_STORED:
+        if self.member and members(self.path)[self.member].compressed:
             return str(self.on_disk())
         return self.gdal_path
 
@@ -129,15 +131,14 @@ class File:
 
     def exists(self) -> bool:
         if self.member:
-            with zipfile.ZipFile(self.path) as archive:
-                return self.member in archive.NameToInfo
+            return self.member in members(self.path)
         return Path(self.path).is_file()
 
     def siblings(self) -> list[File]:
         if self.member:
             folder = posixpath.dirname(self.member)
-            members = File(self.path).contents()
-            return [file for file in members if posixpath.dirname(file.member or "") == folder]
+            files = File(self.path).contents()
+            return [file for file in files if posixpath.dirname(file.member or "") == folder]
         if not self.is_local:
             return []
         try:
@@ -157,29 +158,13 @@ class File:
         return next((file for file in found if file), None)
 
     def contents(self) -> list[File]:
-        """Every file in this folder or ZIP, without the hidden ones that desktops add."""
+        """Every file in this folder or archive, without the hidden ones that desktops add."""
         if self.is_folder:
             files = [File(path) for path in islice(_walk(self.path), MAX_MEMBERS + 1)]
-            self._check_members(len(files))
+            check_members(self, len(files))
         else:
-            with Path(self.path).open("rb") as stream:
-                # ZipFile would hold the whole index in memory before it could be counted.
-                end = zipfile._EndRecData(stream)  # type: ignore[attr-defined]
-            if not end:
-                raise CmlptrError(f"{self} is a truncated or damaged ZIP; download it again")
-            entries, index_bytes = end[4], end[5]
-            self._check_members(max(entries, index_bytes // 512))
-            with zipfile.ZipFile(self.path) as archive:
-                files = [File(self.path, n) for n in archive.namelist() if not n.endswith("/")]
+            files = [File(self.path, name) for name in members(self.path)]
         return sorted((file for file in files if not file.name.startswith(".")), key=str)
-
-    def _check_members(self, count: int) -> None:
-        if count > MAX_MEMBERS:
-            raise CmlptrError(f"{self} holds over {MAX_MEMBERS} files; give the product itself")
-
-    def _entry(self) -> zipfile.ZipInfo:
-        with zipfile.ZipFile(self.path) as archive:
-            return archive.getinfo(self.member or "")
 
 
 def matching(files: Iterable[File], pattern: str) -> list[File]:

@@ -21,6 +21,7 @@ from cmlptr_geo.readers import (
     sentinel2,
     tanager,
 )
+from cmlptr_geo.readers.archives import is_archive
 from cmlptr_geo.readers.cf import open_cf
 from cmlptr_geo.readers.files import File, matching
 from cmlptr_geo.readers.gdal import open_gdal, open_mask, with_image
@@ -40,7 +41,7 @@ _LEADS = (
     r"(?!EMIT_L2A_(MASK|RFLUNCERT)).*\.(he5|h5|hdf5|nc|nc4)",
     r".*\.hdr",
     r".*\.(tiff?|jp2|vrt)",
-    r".*\.zip",
+    r".*\.(zip|tar)",
 )
 
 
@@ -91,8 +92,10 @@ def _open_file(file: File, settings: ReadSettings) -> Product:
     if not (file.member or Path(file.path).is_file()):
         raise CmlptrError(f"{file} is a pipe or a device; give a file, as it is read by window")
     start = file.head(8)
-    if start.startswith(b"PK\x03\x04") or file.suffix == ".zip":
-        return _open_container(File(str(file.on_disk()), part=file.part), settings, file)
+    if is_archive(file.name, start):
+        if file.member:
+            raise CmlptrError(f"{file} is one archive inside another; unpack the outer one")
+        return _open_container(file, settings)
     if matching([file], sentinel2.METADATA):
         return sentinel2.open_safe(file, settings)
     if matching([file], landsat.METADATA):
@@ -105,8 +108,10 @@ def _open_file(file: File, settings: ReadSettings) -> Product:
         return open_cf(file, "scipy")
     if start[:4] == b"\x0e\x03\x13\x01":
         raise CmlptrError(f"{file} is HDF4, which cannot be read; order the GeoTIFF level")
-    if file.suffix in (".tar", ".tgz", ".7z") or file.name.lower().endswith(".tar.gz"):
-        raise CmlptrError(f"{file} is an archive other than ZIP; unpack it and give the folder")
+    if file.suffix in (".tgz", ".7z", ".rar") or file.name.lower().endswith(".tar.gz"):
+        raise CmlptrError(
+            f"{file} is an archive other than ZIP or plain tar; unpack it and give the folder"
+        )
     if file.suffix in (".json", ".geojson"):
         return open_item(file, settings)
     header = file if file.suffix == ".hdr" else None
@@ -143,9 +148,8 @@ def _open_hdf5(file: File, settings: ReadSettings) -> Product:
     return open_cf(file, "h5netcdf")
 
 
-def _open_container(container: File, settings: ReadSettings, given: File | None = None) -> Product:
-    """The one product in a folder or ZIP. `given` is the ZIP as named, if it lay in another."""
-    given = given or container
+def _open_container(container: File, settings: ReadSettings) -> Product:
+    """The one product in a folder or an archive."""
     files = container.contents()
     for rank, pattern in enumerate(_LEADS):
         leads = _one_per_scene(matching(files, pattern))
@@ -154,18 +158,17 @@ def _open_container(container: File, settings: ReadSettings, given: File | None 
             for family in (sentinel2, landsat):
                 if not leads and (bands := family.default_band_files(files)):
                     return family.open_band_files(bands, settings)
-        if leads and not (given.member and leads[0].suffix == ".zip"):
+        if leads:
             break
     else:
-        raise CmlptrError(f"{given} holds no product that can be read; give the image itself")
+        raise CmlptrError(f"{container} holds no product that can be read; give the image itself")
     if len(leads) > 1:
         raise CmlptrError(
-            f"{given} holds {len(leads)} images, such as {leads[0].name} and {leads[1].name};"
+            f"{container} holds {len(leads)} images, such as {leads[0].name} and {leads[1].name};"
             " unpack it if need be, and give one, or list the files that are bands of one scene"
         )
     with failures_named(leads[0]):
-        product = _open_file(replace(leads[0], part=container.part), settings)
-    return product if given.is_folder else replace(product, sidecars=(*product.sidecars, given))
+        return _open_file(replace(leads[0], part=container.part), settings)
 
 
 def _one_per_scene(leads: list[File]) -> list[File]:

@@ -69,7 +69,7 @@ def open_gdal(file: File, settings: ReadSettings) -> Product:
         chosen = np.array(indexes, int) - 1
         nodata = np.array(dataset.nodatavals, float)[chosen]
         image = Image(
-            GdalSource(file, (len(indexes), *dataset.shape), tuple(indexes)),
+            GdalSource(file, (len(indexes), dataset.height, dataset.width), tuple(indexes)),
             dataset.transform,
             dataset.crs or None,
             bands_from_tags(file, dataset, settings).take(chosen),
@@ -81,7 +81,7 @@ def open_gdal(file: File, settings: ReadSettings) -> Product:
             "GeoTIFF" if dataset.driver == "GTiff" else f"{dataset.driver} raster",
             (image,),
             tuple(masks),
-            tuple(File.at(name) for name in dataset.files[1:] if not file.member),
+            tuple(File.at(name) for name in dataset.files if not file.member),
             {k.lower(): v for k, v in dataset.tags().items() if k.lower().startswith("cmlptr_")},
         )
 
@@ -120,7 +120,7 @@ def _mask(
     layers: Sequence[int],
     validity: bool = False,
 ) -> Mask:
-    source = GdalSource(file, (len(layers), *dataset.shape), tuple(layers), validity)
+    source = GdalSource(file, (len(layers), dataset.height, dataset.width), tuple(layers), validity)
     return Mask(description, source, dataset.transform, dataset.crs or None, rule)
 
 

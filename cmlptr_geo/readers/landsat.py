@@ -11,7 +11,7 @@ from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.files import File, matching
 from cmlptr_geo.readers.gdal import holds_counts, open_gdal, open_mask, with_image
 from cmlptr_geo.readers.masks import coded_layer
-from cmlptr_geo.readers.product import Product, join_products, option, uses_masks
+from cmlptr_geo.readers.product import Product, join_products, uses_masks, warn_unmasked
 from cmlptr_geo.readers.sensors import named_bands
 from cmlptr_geo.readers.text import number, read_text, read_xml
 from cmlptr_geo.settings import ReadSettings
@@ -45,13 +45,15 @@ def open_scene(file: File, settings: ReadSettings) -> Product:
         names.append(contents["FILE_NAME_QUALITY_L1_PIXEL"])
     files = []
     for name in names:
-        if (found := file.sibling(name)) is None:
-            other = f"give 'none' to {option('mask')}" if "QA_" in name else None
+        if found := file.sibling(name):
+            files.append(found)
+        elif "QA_" in name:
+            warn_unmasked(file.beside(name), "missing")
+        else:
             raise CmlptrError(
-                f"{file} lists {name}, which is missing; download it, or"
-                f" {other or 'list the band files that you have'}"
+                f"{file} lists {name}, which is missing; download it, or list the band files that"
+                " you have"
             )
-        files.append(found)
     if not are_band_files(files):
         raise CmlptrError(f"{file} lists no surface reflectance bands; get the original file")
     return open_band_files(files, settings, file)

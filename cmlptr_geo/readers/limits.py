@@ -22,3 +22,8 @@ def check_shape(name: object, shape: tuple[int, ...]) -> None:
         raise CmlptrError(
             f"{name} has {width} x {height} pixels; a side may have from 1 to {MAX_SIDE}"
         )
+
+
+def check_members(name: object, count: int) -> None:
+    if count > MAX_MEMBERS:
+        raise CmlptrError(f"{name} holds over {MAX_MEMBERS} files; give the product itself")

@@ -11,7 +11,7 @@ import numpy as np
 from affine import Affine
 
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers.placement import TOLERANCE, Part, is_rotated
+from cmlptr_geo.readers.placement import TOLERANCE, Part, is_rotated, mapped
 from cmlptr_geo.readers.product import Mask
 
 Rule = Callable[[np.ndarray], np.ndarray]
@@ -78,10 +78,10 @@ def _needs_projecting(mask: Mask, base: Part) -> bool:
 def _mask_pixels(
     mask: Mask, base: Part, y: np.ndarray, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    points = base.transform @ (x, y)
+    points = mapped(base.transform, x, y)
     if mask.crs and base.crs and _needs_projecting(mask, base):
         points = _projection(base.crs.to_wkt(), mask.crs.to_wkt()).transform(*points)
-    cols, rows = ~mask.transform @ tuple(np.nan_to_num(points, posinf=1e12, neginf=-1e12))
+    cols, rows = mapped(~mask.transform, *np.nan_to_num(points, posinf=1e12, neginf=-1e12))
     return rows, cols
 
 

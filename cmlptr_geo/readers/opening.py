@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -73,14 +72,6 @@ def window_reader(array: xr.DataArray) -> WindowReader | None:
     if isinstance(reader, WindowReader) and array.chunks and array.data.name == _dask_name(reader):
         return reader
     return None
-
-
-def input_files(array: xr.DataArray) -> tuple[Path, ...]:
-    """The local files that an array is known to come from."""
-    if "input_files" in array.encoding:
-        return tuple(array.encoding["input_files"])
-    source = array.encoding.get("source")  # set by xarray's and rioxarray's own readers
-    return (Path(source).absolute(),) if source and os.path.lexists(source) else ()
 
 
 def _paths(path: Any) -> list[_PathLike]:

@@ -62,6 +62,10 @@ def is_rotated(transform: Affine) -> bool:
     return abs(transform.b) + abs(transform.d) > 1e-9 * (abs(transform.a) + abs(transform.e))
 
 
+def mapped(t: Affine, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return t.a * x + t.b * y + t.c, t.d * x + t.e * y + t.f
+
+
 def whole(part: Part) -> tuple[slice, slice]:
     return slice(0, part.shape[1]), slice(0, part.shape[2])
 

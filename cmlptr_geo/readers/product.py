@@ -37,6 +37,7 @@ class Image:
 
     `scale`, `offset` and `nodata` are one number, or one a band. A scale of NaN blanks its band.
     Without `nodata`, a pixel that stores 0 in every band is an undeclared border.
+    `other_fills` are further stored values that mean no data, such as saturation.
     """
 
     source: Source
@@ -46,7 +47,7 @@ class Image:
     scale: float | np.ndarray = 1.0
     offset: float | np.ndarray = 0.0
     nodata: float | np.ndarray | None = None
-    saturated: float | None = None
+    other_fills: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -158,6 +159,10 @@ def check_length(file: File, what: str, found: int, count: int) -> None:
 
 def swath_error(file: File, what: str, level: str) -> CmlptrError:
     return CmlptrError(f"{file} is {what}, a swath with no map grid; order {level}")
+
+
+def warn_unmasked(mask: object, fault: str) -> None:
+    warn(f"{mask} is {fault}, so clouds may stay in; download it, or give {option('mask')}")
 
 
 def warn(message: str) -> None:

@@ -115,21 +115,23 @@ def _responses_in_table(columns: list[Column], name: str) -> Bands:
         return bands_in_table(columns, name)
     axis = next((column for column in numeric if column.is_called(CENTRE)), None)
     labels = next((column for column in columns if _labels_curves(column)), None)
-    if labels is None and len(columns) > len(numeric):
-        return bands_in_table(columns, name)
     if (
         len(numeric) > 2
         and (np.asarray(numeric[0].values) == np.arange(len(numeric[0].cells))).all()
     ):
         numeric = numeric[1:]  # the row index that pandas writes
     rest = [column for column in numeric if column is not labels]
+    if labels and len(rest) != 2:  # a column of notes
+        labels = None
     axis = axis or rest[0]
     rest = [column for column in rest if column is not axis]
+    if not rest:
+        return bands_in_table(columns, name)
     responses = np.array([column.values for column in rest], float)
     # Curves fall away from their peak; widths and centres do not.
-    falls = (np.nanmin(responses, axis=1) <= 0.05 * np.nanmax(responses, axis=1)).all()
+    falls = (np.nanmin(responses, axis=1) <= np.nanmax(responses, axis=1).clip(0, 10) / 20).all()
     titled = any(column.is_called("resp|srf|rsr") for column in rest)
-    if not rest or not (falls or labels or titled or len(rest) > 2 or np.isnan(responses).any()):
+    if not (falls or labels or titled or len(rest) > 2 or np.isnan(responses).any()):
         return bands_in_table(columns, name)
     wavelength = in_nanometres(np.asarray(axis.values), axis.unit, name)
     if labels:

@@ -14,7 +14,14 @@ from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.files import File
 from cmlptr_geo.readers.gdal import holds_counts, open_gdal, open_mask, with_image
 from cmlptr_geo.readers.masks import coded_layer
-from cmlptr_geo.readers.product import Product, join_products, option, uses_masks, warn
+from cmlptr_geo.readers.product import (
+    Product,
+    join_products,
+    option,
+    uses_masks,
+    warn,
+    warn_unmasked,
+)
 from cmlptr_geo.readers.sensors import (
     SENTINEL2_60M,
     SENTINEL2_BANDS,
@@ -34,7 +41,7 @@ _BAND_FILE = re.compile(
     re.IGNORECASE,
 )
 _DEFAULT_BANDS = tuple(band for band in SENTINEL2_BANDS if band not in SENTINEL2_60M)
-_SATURATED = 65535
+SATURATED = 65535
 
 
 @dataclass(frozen=True)
@@ -81,13 +88,15 @@ def open_safe(file: File, settings: ReadSettings) -> Product:
             continue
         names = [wanted.stem + suffix for suffix in (".jp2", ".tif", ".tiff")]
         present = wanted if wanted.exists() else wanted.sibling(*names) or file.sibling(*names)
-        if present is None:
-            other = f"give 'none' to {option('mask')}" if _band(wanted) == "SCL" else None
+        if present:
+            found.append(present)
+        elif _band(wanted) == "SCL":
+            warn_unmasked(wanted, "missing")
+        else:
             raise CmlptrError(
-                f"{wanted} is missing; download the product again, or"
-                f" {other or 'list the band files that you have'}"
+                f"{wanted} is missing; download the product again, or list the band files that"
+                " you have"
             )
-        found.append(present)
     if not found:
         raise CmlptrError(f"{file} lists no band files; get the original product")
     return _open_bands(found, metadata, settings)
@@ -124,7 +133,11 @@ def _open_bands(
             offset = metadata.offsets.get(band, 0) if metadata else 0
             nodata = 0 if image.nodata is None else image.nodata
             image = replace(
-                image, scale=1 / steps, offset=offset / steps, nodata=nodata, saturated=_SATURATED
+                image,
+                scale=1 / steps,
+                offset=offset / steps,
+                nodata=nodata,
+                other_fills=(SATURATED,),
             )
             undeclared = metadata is None
         kind = metadata.kind if metadata else "Sentinel-2 band files"

@@ -33,6 +33,7 @@ from cmlptr_geo.readers.sensors import (
     named_bands,
     nominal_bands,
 )
+from cmlptr_geo.readers.sentinel2 import SATURATED
 from cmlptr_geo.readers.text import read_text
 from cmlptr_geo.settings import ReadSettings
 
@@ -159,10 +160,11 @@ def _described(
         check_length(file, f"band entries of {image.source.file.name}", len(bands), count)
         widths = np.where(np.isnan(bands.fwhm), own.fwhm, bands.fwhm)
         image = replace(image, bands=replace(bands, fwhm=widths, good=own.good))
+    changes: dict[str, Any] = vars(image).copy()
     for key in ("scale", "offset", "nodata"):
         if all(entry.get(key) is not None for entry in entries) and len(entries) in (1, count):
-            image = replace(image, **{key: np.array([float(entry[key]) for entry in entries])})
-    return with_image(product, "STAC item", **vars(image))
+            changes[key] = np.array([float(entry[key]) for entry in entries])
+    return with_image(product, "STAC item", **changes)
 
 
 def _with_sentinel_offset(
@@ -180,7 +182,8 @@ def _with_sentinel_offset(
                 f" if values are 0.1 too high, give -0.1 to {option('offset')}"
             )
     nodata = 0 if image.nodata is None else image.nodata
-    return with_image(product, product.kind, **{**vars(image), "nodata": nodata})
+    image = replace(image, nodata=nodata, other_fills=(SATURATED,))
+    return with_image(product, product.kind, **vars(image))
 
 
 def _asset_file(item: File, asset: Json) -> File:

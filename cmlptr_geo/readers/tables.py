@@ -18,6 +18,7 @@ from cmlptr_geo.readers.text import read_text
 UNIT = r"nm|nanomet(?:er|re)s?|[uμ]m|micromet(?:er|re)s?|microns?"
 _NUMBER = re.compile(rf"([-+]?(?:\d[\d.,' ]*?|[.,]\d+)(?:e[-+]?\d+)?) ?({UNIT}|%)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
+_SLIP = r"(?i)[-+]?(\d|inf(inity)?$)|#\w+.*[!?]|\S+ [\d.,]+$"
 _BLANKS = ("", "-", "na", "n/a", "#n/a", "nan", "null", "none")
 
 
@@ -71,12 +72,18 @@ def parse_table(text: str, name: str) -> list[Column]:
     """The columns that hold anything. Titles, notes and empty rows are passed over."""
     if sum(map(text.count, "\n\t,;| ")) > MAX_TABLE_CELLS:
         raise CmlptrError(f"{name} has over {MAX_TABLE_CELLS} cells; give a smaller table")
+    if text.count('"') % 2 == 0:  # a spreadsheet's quoted cell may hold line ends
+        text = re.sub(r'"[^"]*"', lambda cell: cell[0].replace("\n", " "), text)
     lines = {
         number: line
         for number, line in enumerate(text.split("\n"), 1)
         if line.strip(' \t,;|"-:=') and not re.match(r'"?sep=.', line, re.IGNORECASE)
     }
-    notes = {number for number, line in lines.items() if re.match(r'[\s"]*(#(?!N/A)|//|%)', line)}
+    notes = {
+        number
+        for number, line in lines.items()
+        if re.match(r'[\s"]*(#(?!N/A|[A-Z/0]+[!?])|//|%)', line)
+    }
     separator = _separator([line for n, line in lines.items() if n not in notes], name)
     rows = {number: _split(line, separator) for number, line in lines.items()}
     numbers = {n: [quantity(cell) for cell in row] for n, row in rows.items() if n not in notes}
@@ -105,6 +112,9 @@ def parse_table(text: str, name: str) -> list[Column]:
     if not clean:
         raise CmlptrError(f"{name} has no column of numbers; give a row for each value")
     body = [n for n in numbers if n >= clean[0]]
+    if (last := clean[0] - 1) in numbers:  # a heading, or a first row with a slip in it?
+        slips = [re.match(_SLIP, rows[last][c]) for c in numeric if is_word(last, c)]
+        body = [last, *body] if slips and all(slips) else body
     for line in body:
         if bad := [rows[line][column] for column in numeric if is_word(line, column)]:
             raise CmlptrError(f"{name}, line {line}: {bad[0][:40]!r} is not a number; mend it")
@@ -117,7 +127,20 @@ def parse_table(text: str, name: str) -> list[Column]:
         if any(cells):
             title = titles[column] if titles else ""
             columns.append(Column(title, cells, values if column in numeric else None))
-    return columns
+    return _upright(columns)
+
+
+def _upright(columns: list[Column]) -> list[Column]:
+    """Turn a table whose wavelengths run along its first row."""
+    first = columns[0]
+    heading = first.values is None and not first.title and first.cells[0].casefold()
+    if not (heading and re.fullmatch(r"(wavelength|cent|lambda|wl|nm|bands?$).*", heading)):
+        return columns
+    return [
+        Column(title, cells, np.array([_in_nm(quantity(cell)) for cell in cells]))
+        for title, *row in zip(*(column.cells for column in columns), strict=True)
+        for cells in [tuple(row)]
+    ]
 
 
 def _in_nm(found: tuple[float, str | None] | None) -> float:
@@ -175,12 +198,14 @@ def _is_one_column(lines: list[str], name: str) -> bool:
     body = [match for match in found[start:] if match]
     if not any(match[2] for match in body) or len(body) < len(found) - start:
         return False
-    if start and re.search(r"(?i)wave|cent|band|fwhm|lambda|\b[nuµμ]m\b", lines[start - 1]):
+    if start and re.search(
+        r"(?i)wave|wellen|long|cent|band|fwhm|lambda|\b[nuµμ]m\b", lines[start - 1]
+    ):
         return "," not in lines[start - 1].strip(", ")
     if any(not match[2] or match[2][0] == "0" for match in body):
         return True
     before, after = (np.array([float(match[part]) for match in body]) for part in (1, 2))
-    if len(body) > 1 and (np.diff(before) == 1).all() and after.min() >= 300:
+    if len(body) > 1 and (np.diff(before) == 1).all() and 300 <= after.min() <= after.max() < 2600:
         return False  # band numbers, then centres
     if before.max() < 100 or (len(body) > 20 and np.median(np.abs(np.diff(after))) > 1):
         return True  # micrometres, or digits too erratic to be widths

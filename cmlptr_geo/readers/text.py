@@ -34,7 +34,7 @@ def decode(data: bytes) -> str:
         # Code pages agree on digits and on the micro sign, so a wrong guess only touches names.
         text = data.decode(encoding or "cp1252", errors="replace")
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
-    return text.replace("\r", "\n").rstrip("\0\x1a")
+    return text.replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ").rstrip("\0\x1a")
 
 
 def read_text(file: File) -> str:

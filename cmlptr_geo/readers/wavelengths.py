@@ -48,7 +48,7 @@ def bands_in_table(columns: list[Column], name: str) -> Bands:
     if len(numeric) > 2 and len(numeric[0].cells) == 1 and not _called(numeric, WIDTH):
         row = np.concatenate([_values(column) for column in numeric])
         return make_bands(len(row), wavelength=in_nanometres(row, None, name))
-    numbering = next((column for column in numeric if _counts_bands(column, len(numeric))), None)
+    numbering = _numbering(numeric)
     flags = _called(columns, _GOOD)
     width, low, high = (_called(numeric, pattern) for pattern in (WIDTH, _LOW, _HIGH))
     rest = [c for c in numeric if not any(c is x for x in (numbering, flags, width, low, high))]
@@ -79,7 +79,10 @@ def bands_in_table(columns: list[Column], name: str) -> Bands:
 
 
 def in_nanometres(values: np.ndarray, unit: str | None, name: str) -> np.ndarray:
-    """Wavelengths in nm. A mix of units, or a thousands mark read as decimal, is refused."""
+    """Wavelengths in nm. Those that no optical sensor has are refused."""
+    if (values >= 100).any():
+        # Among nanometres, 1.250 is 1250 whether it groups thousands or counts micrometres.
+        values = np.where((values >= 1) & (values < 2.6), values * 1000, values)
     with np.errstate(over="ignore"):
         scaled = values * nanometres_per_unit(values, unit)
     odd = ~((scaled >= 100) & (scaled <= 20_000))
@@ -87,7 +90,7 @@ def in_nanometres(values: np.ndarray, unit: str | None, name: str) -> np.ndarray
         found = "nothing" if np.isnan(values[odd][0]) else f"{values[odd][0]:g}"
         raise CmlptrError(
             f"{name} has {found} as wavelength number {odd.argmax() + 1}; give them all in nm or"
-            " all in micrometres, without thousands separators"
+            " all in micrometres"
         )
     return scaled
 
@@ -115,12 +118,14 @@ def _widths(column: Column, centres: np.ndarray, name: str) -> np.ndarray:
     return widths
 
 
-def _counts_bands(column: Column, numeric_columns: int) -> bool:
-    values = _values(column)
-    if numeric_columns == 1 or column.is_called(f"{CENTRE}|{WIDTH}|{_GOOD}"):
-        return False
+def _numbering(numeric: list[Column]) -> Column | None:
+    """The column that numbers the bands: one so titled, or the first if it counts upwards."""
+    if len(numeric) == 1:
+        return None
+    first, values = numeric[0], _values(numeric[0])
     rising = values[0] < 100 and (values % 1 == 0).all() and (np.diff(values) > 0).all()
-    return column.is_called(_NUMBERING) or bool(rising)
+    counts = rising and not first.is_called(f"{CENTRE}|{WIDTH}|{_GOOD}")
+    return _called(numeric, _NUMBERING) or (first if counts else None)
 
 
 def _is_good(cell: str, name: str) -> bool:

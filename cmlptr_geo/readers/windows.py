@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import tarfile
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -31,6 +32,7 @@ _FAILURES = (
     RuntimeError,
     RasterioError,
     zipfile.BadZipFile,
+    tarfile.TarError,
     zlib.error,
 )
 
@@ -70,10 +72,9 @@ class WindowReader:
         self.files = tuple(dict.fromkeys(Path(file.path) for file in used if file.is_local))
         self._token = tokenize(
             __version__,
-            # A signed URL's query changes from day to day while its file does not.
-            [(str(file), file.part) for file in used],
+            repr(used),
             [stamp(path) for path in self.files],
-            without_credentials(repr(settings)),
+            repr(settings),
         )
 
     def __dask_tokenize__(self) -> str:
@@ -85,7 +86,8 @@ class WindowReader:
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
         """Slices and integers, as Dask asks for them."""
         bands, *axes = (*key, slice(None), slice(None))[:3]
-        windows, picks = [], []
+        windows: list[slice] = []
+        picks: list[int | slice] = []
         for item, size in zip(axes, self.shape[1:], strict=True):
             chosen = range(size)[item]
             if isinstance(chosen, int):
@@ -93,7 +95,7 @@ class WindowReader:
                 picks.append(0)
             else:
                 windows.append(slice(min(chosen, default=0), max(chosen, default=-1) + 1))
-                picks.append(slice(None, None, chosen.step))  # type: ignore[arg-type]
+                picks.append(slice(None, None, chosen.step))
         return self.read(*windows)[(bands, *picks)]
 
     def read(self, rows: slice, cols: slice) -> np.ndarray:
@@ -136,7 +138,7 @@ def _convert(image: Image, stored: np.ndarray, out: np.ndarray) -> np.ndarray | 
         if np.any(image.offset):
             out += _per_band(image.offset, np.float32)
         missing = [np.isinf(out)] if stored.dtype.kind == "f" else []
-        for value in (image.nodata, image.saturated):
+        for value in (image.nodata, *image.other_fills):
             if value is not None and not np.isnan(value).all():
                 missing.append(stored == _comparable(value, stored.dtype))
     for where in missing:
@@ -147,7 +149,7 @@ def _convert(image: Image, stored: np.ndarray, out: np.ndarray) -> np.ndarray | 
     good = image.bands.good
     if not good.any():
         return None
-    if stored[good.argmax()].all():  # the usual case, settled by one band
+    if (np.abs(stored[good.argmax()]) > 0).all():  # the usual case, settled by one band
         return np.zeros(stored.shape[1:], bool)
     zero = stored[good] == 0
     return np.all(zero | np.isnan(out[good]), axis=0) & zero.any(axis=0)
