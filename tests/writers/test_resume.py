@@ -114,10 +114,10 @@ def test_a_torn_journal_loses_only_what_is_torn(target, length, kept):
 @pytest.mark.parametrize("damage", [lambda data: data[:-5], lambda data: data[:-50] + bytes(50)])
 @pytest.mark.parametrize("tile", [64, 50])
 def test_a_damaged_tile_is_computed_again(target, tile, damage):
-    folder = interrupt(labelled(pixels(), tile), target)
+    folder = interrupt(labelled(pixels(), tile), target, TILES)
     largest = max(folder.glob("*/**/*"), key=lambda file: file.is_file() * file.stat().st_size)
     largest.write_bytes(damage(largest.read_bytes()))
-    assert resume(labelled(pixels(), tile), target) == 3
+    assert resume(labelled(pixels(), tile), target) == TILES - 1
     assert_holds(target, pixels())
 
 

@@ -99,15 +99,18 @@ def test_tiles_and_results_are_let_go():
     assert len(alive) == 40 and max(alive) <= 8
 
 
-def fail_at_the_second_tile(tile, block_id=None):
+def fail_at_the_second_tile(tile, marker, block_id=None):
     if block_id == (0, 0, 1):
+        Path(marker).touch()
         raise OSError("cube.tif: cannot read rows 0-16")
-    time.sleep(0.02)
+    eventually(Path(marker).exists)
+    time.sleep(0.05)
     return tile
 
 
 def test_a_failed_tile_raises_its_own_error_and_stops_the_rest(two_threads, target, tmp_path):
-    data = counted(pixels(), tmp_path / "calls", 16).map_blocks(fail_at_the_second_tile, meta=META)
+    data = counted(pixels(), tmp_path / "calls", 16)
+    data = data.map_blocks(fail_at_the_second_tile, str(tmp_path / "failed"), meta=META)
     with pytest.raises(OSError, match=r"cube\.tif: cannot read rows 0-16"):
         write(labelled(data), target)
     assert len(names_in(tmp_path / "calls")) < data.npartitions / 2
