@@ -1,4 +1,5 @@
 """Every setting, defined once for Python keywords, command-line flags and job files."""
+# ruff: noqa: RUF009 (`_setting` returns a dataclass field)
 
 from __future__ import annotations
 
@@ -13,6 +14,7 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
+from dask.utils import parse_bytes
 
 from cmlptr_geo.errors import CmlptrError
 
@@ -107,6 +109,14 @@ def _creation_options(value: Any) -> dict[str, str]:
         name.strip().upper(): ("YES" if item else "NO") if isinstance(item, bool) else str(item)
         for name, item in value.items()
     }
+
+
+def _byte_count(value: Any) -> int:
+    try:
+        count = parse_bytes(value) if isinstance(value, str) else value
+        return int(_number(count, {"least": 256e6}))
+    except (_Wanted, ValueError, OverflowError):
+        raise _Wanted("a size of at least 256MB, such as 2GB") from None
 
 
 def _checked(value: Any, hint: Any, rules: Mapping[str, Any]) -> Any:
@@ -255,6 +265,15 @@ class ClusterSettings(Settings):
     scheduler: str | None = _setting(
         None, "Join this Dask scheduler, and start no workers.", "ADDRESS", check=_text
     )
+    memory_limit: str | int | None = _setting(
+        None,
+        "Memory for each worker, such as 2GB. By default the workers share the machine's.",
+        "SIZE",
+        check=_byte_count,
+    )
+    wait: float = _setting(
+        30.0, "How long to wait for the first worker of a joined scheduler.", "SECONDS", above=0
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -262,3 +281,10 @@ class ClusterSettings(Settings):
             raise CmlptrError(
                 "--workers starts a cluster and --scheduler joins one; give only one of them"
             )
+
+
+@dataclass(frozen=True, kw_only=True)
+class BatchSettings(Settings):
+    """How a batch takes its scenes."""
+
+    in_flight: int = _setting(2, "Scenes under way at once.", "N", least=1, most=64)

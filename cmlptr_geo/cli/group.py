@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import importlib
+import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -16,6 +18,7 @@ from cmlptr_geo.cli.messages import messages_on_stderr, verbosity_options
 from cmlptr_geo.jobs.failures import EXPECTED, describe
 
 _COMMANDS = ("fuse", "batch", "info", "demo", "simulate", "evaluate")
+_GDAL_CACHE_MEGABYTES = 128
 
 
 class _Failure(click.ClickException):
@@ -86,7 +89,12 @@ class _LazyGroup(click.Group):
 @click.version_option(__version__, prog_name="cmlptr", message="%(prog)s %(version)s")
 def cmlptr() -> None:
     """Fuse a coarse hyperspectral scene with a sharp multispectral image."""
+    # GDAL's default is 5% of the machine's memory in each process. Workers inherit this.
+    os.environ.setdefault("GDAL_CACHEMAX", str(_GDAL_CACHE_MEGABYTES))
 
 
 def main() -> None:
-    cmlptr(prog_name="cmlptr")
+    try:
+        cmlptr(prog_name="cmlptr")
+    finally:
+        gc.freeze()  # The collections that Python runs as it exits would only cost time.

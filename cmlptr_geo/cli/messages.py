@@ -12,6 +12,7 @@ import click
 from tqdm import tqdm
 
 from cmlptr_geo.errors import CmlptrWarning
+from cmlptr_geo.jobs.job import current_scene
 
 _log = logging.getLogger("cmlptr_geo")
 _VERBOSITY = "cmlptr_geo.verbosity"
@@ -19,9 +20,22 @@ _SECONDS_BETWEEN_LOGGED_BARS = 10
 
 
 class _PlainLines(logging.Handler):
+    """Names the scene of a batch that a line is about, and gives each warning once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._warned: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
-        label = f"{record.levelname.title()}: " if record.levelno >= logging.WARNING else ""
-        tqdm.write(label + self.format(record), file=sys.stderr)
+        line = self.format(record)
+        if scene := current_scene.get():
+            line = f"{scene}: {line}"
+        if record.levelno >= logging.WARNING:
+            if line in self._warned:
+                return
+            self._warned.add(line)
+            line = f"{record.levelname.title()}: {line}"
+        tqdm.write(line, file=sys.stderr)
 
 
 def _apply_verbosity(ctx: click.Context) -> None:
@@ -57,7 +71,7 @@ def messages_on_stderr(ctx: click.Context) -> Iterator[None]:
     _log.propagate = False  # `rio` has a handler of its own, which would double each line.
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("default", CmlptrWarning)
+            warnings.simplefilter("always", CmlptrWarning)
             warnings.showwarning = lambda message, *_, **__: _log.warning("%s", message)
             yield
     finally:
@@ -81,6 +95,7 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
                 file=sys.stderr,
                 disable=not _log.isEnabledFor(logging.INFO),
                 mininterval=0.2 if sys.stderr.isatty() else _SECONDS_BETWEEN_LOGGED_BARS,
+                leave=current_scene.get() is None,
                 smoothing=0.1,
                 bar_format="{l_bar}{bar}| {n}/{total} tiles, {elapsed} gone, {remaining} left",
             )

@@ -1,0 +1,38 @@
+"""What a job would take, in words."""
+
+from __future__ import annotations
+
+import math
+import shutil
+
+from dask.utils import format_bytes
+
+from cmlptr_geo.jobs.cluster import Cluster
+from cmlptr_geo.jobs.outputs import outputs_of
+from cmlptr_geo.jobs.run import PlannedJob
+
+
+def describe_plan(planned: PlannedJob, cluster: Cluster) -> str:
+    plan, (bands, rows, columns) = planned.plan, planned.shape
+    transform, crs = plan.grid.transform, plan.grid.crs
+    workers = cluster.workers_for(math.prod(planned.shape))
+    place = f"{workers} on this machine" if workers else "none, threads of this process"
+    if cluster.settings.scheduler:
+        place = "those of the scheduler (not contacted)"
+    lines = {
+        "Grid": f"{columns} x {rows} pixels of {transform.a:g} x {-transform.e:g}, {bands} bands",
+        "CRS": ":".join(crs.to_authority() or [crs.to_proj4()]),
+        "Corner": f"{transform.c:.12g}, {transform.f:.12g} (upper left)",
+        "Tiles": f"{plan.tile_count} of {plan.tile} pixels a side, overlap {plan.overlap}",
+        "Workers": place,
+        "Memory": f"{format_bytes(plan.tile_bytes)} for a tile,"
+        f" of {format_bytes(cluster.memory_limit)} for each worker",
+    }
+    outputs = outputs_of(planned.job)
+    needed = sum(map(planned.bytes_needed, outputs))
+    folder = next(folder for folder in outputs[0].path.parents if folder.is_dir())
+    lines["Disk"] = (
+        f"{format_bytes(needed)} before compression,"
+        f" of {format_bytes(shutil.disk_usage(folder).free)} free"
+    )
+    return "\n".join(f"{name + ':':<9}{text}" for name, text in lines.items())

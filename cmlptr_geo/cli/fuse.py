@@ -1,0 +1,59 @@
+"""`cmlptr fuse`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cmlptr_geo.cli.dry_run import describe_plan
+from cmlptr_geo.cli.messages import progress_bar
+from cmlptr_geo.cli.options import settings_options
+from cmlptr_geo.jobs.cluster import Cluster
+from cmlptr_geo.jobs.job import Job
+from cmlptr_geo.jobs.run import plan_job, run_job
+from cmlptr_geo.settings import ClusterSettings, FuseSettings, ReadSettings, WriteSettings
+
+
+@click.command()
+@click.argument("hsi")
+@click.argument("msi", nargs=-1, required=True)
+@click.option(
+    "-o",
+    "--output",
+    type=Path,
+    required=True,
+    metavar="OUT.tif",
+    help="The GeoTIFF to write, or a Zarr store if the name ends in .zarr.",
+)
+@click.option(
+    "--uncertainty", type=Path, metavar="FILE.tif", help="Also write each pixel's predicted error."
+)
+@click.option(
+    "--report", type=Path, metavar="FILE.html", help="Also write a page to judge the result by."
+)
+@click.option("--dry-run", is_flag=True, help="Print grid, tiles, memory and disk; write nothing.")
+@settings_options(FuseSettings, "fusing")
+@settings_options(WriteSettings, "writing")
+@settings_options(ClusterSettings, "running")
+@settings_options(ReadSettings, "hsi_reading", prefix="hsi")
+@settings_options(ReadSettings, "msi_reading", prefix="msi")
+def fuse(dry_run: bool, running: ClusterSettings, **parts: Any) -> None:
+    """Fuse the coarse cube HSI with the fine image MSI.
+
+    Each is a raster, or a product's folder or ZIP. MSI may be several band files. The result has
+    the bands of HSI on the grid of MSI.
+    """
+    job = Job(**parts)
+    with Cluster(running) as cluster:
+        if dry_run:
+            planned = plan_job(job, cluster)
+            click.echo(describe_plan(planned, cluster))
+            planned.pending()
+            return
+        try:
+            run_job(job, cluster, progress_bar)
+        except KeyboardInterrupt as interrupt:
+            interrupt.add_note("add --resume to keep the tiles that are finished")
+            raise

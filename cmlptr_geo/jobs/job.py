@@ -1,0 +1,34 @@
+"""One pair to fuse: its inputs, outputs and settings."""
+
+from __future__ import annotations
+
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from cmlptr_geo.settings import FuseSettings, ReadSettings, WriteSettings
+
+current_scene: ContextVar[str | None] = ContextVar("current_scene", default=None)
+"""The name of the job that this thread of a batch is working on, for messages."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """Inputs are text, since a Path would spoil a URL."""
+
+    hsi: str
+    msi: tuple[str, ...]
+    output: Path
+    uncertainty: Path | None = None
+    report: Path | None = None
+    hsi_reading: ReadSettings = field(default_factory=ReadSettings)
+    msi_reading: ReadSettings = field(default_factory=ReadSettings)
+    fusing: FuseSettings = field(default_factory=FuseSettings)
+    writing: WriteSettings = field(default_factory=WriteSettings)
+
+    def named_inputs(self) -> list[Path]:
+        """Everything that the job names and that may be a file to read, tables and masks too."""
+        names: list[object] = [self.hsi, *self.msi, self.fusing.srf]
+        for reading in (self.hsi_reading, self.msi_reading):
+            names += [reading.wavelengths, reading.mask]
+        return [Path(name) for name in names if isinstance(name, str | Path)]

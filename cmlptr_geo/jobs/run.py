@@ -1,0 +1,114 @@
+"""Take one job from its files to its outputs: check, calibrate, write."""
+
+from __future__ import annotations
+
+import logging
+import math
+import shutil
+import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+
+from dask.utils import format_bytes
+
+from cmlptr_geo import fusion, writers
+from cmlptr_geo.errors import CmlptrWarning
+from cmlptr_geo.jobs import outputs
+from cmlptr_geo.jobs.cluster import Cluster
+from cmlptr_geo.jobs.job import Job
+from cmlptr_geo.jobs.outputs import Output
+from cmlptr_geo.readers import open_raster
+
+_log = logging.getLogger(__name__)
+
+Progress = Callable[[int, int], None]
+ProgressFor = Callable[[str], AbstractContextManager[Progress]]
+"""Given an output's name, a context in which to report tiles done and tiles in all."""
+
+
+@dataclass(frozen=True)
+class PlannedJob:
+    """A job whose inputs fit together. No pixel has been read."""
+
+    job: Job
+    plan: fusion.Plan
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.plan.band_count, *self.plan.grid.shape)
+
+    @property
+    def inputs(self) -> list[Path]:
+        named = (path for path in self.job.named_inputs() if path.is_file())
+        return [*self.plan.pair.input_files, *named]
+
+    def fingerprint(self, output: Output) -> str:
+        return outputs.fingerprint(output, self.job, self.plan.pair.token)
+
+    def pending(self) -> list[Output]:
+        """The outputs that are not done yet. Raises if one cannot be written."""
+        asked = outputs.outputs_of(self.job)
+        outputs.refuse_collisions({f"the {output.kind}": output for output in asked})
+        checked = [outputs.still_to_write(o, self.fingerprint(o), self.inputs) for o in asked]
+        for output, left in zip(asked, checked, strict=True):
+            if left is None:
+                _log.info("%s is done already", output.path)
+        return list(filter(None, checked))
+
+    def bytes_needed(self, output: Output) -> int:
+        bands = {"output": self.plan.band_count, "uncertainty": 2, "report": 0}[output.kind]
+        return writers.bytes_needed((bands, *self.plan.grid.shape), output.writing)
+
+
+def plan_job(job: Job, cluster: Cluster) -> PlannedJob:
+    hsi = open_raster(job.hsi, **vars(job.hsi_reading))
+    msi = open_raster(job.msi[0] if len(job.msi) == 1 else job.msi, **vars(job.msi_reading))
+    return PlannedJob(job, fusion.plan(hsi, msi, job.fusing, memory_limit=cluster.memory_limit))
+
+
+def calibrate(planned: PlannedJob, pending: list[Output], cluster: Cluster) -> fusion.Fusion:
+    """Calibrate here while the workers start."""
+    for output in pending:
+        needed, free = planned.bytes_needed(output), shutil.disk_usage(output.path.parent).free
+        if needed > free:
+            warnings.warn(
+                f"{output.path} may take up to {format_bytes(needed)},"
+                f" and its disk has {format_bytes(free)} free",
+                CmlptrWarning,
+                stacklevel=1,
+            )
+    cluster.expect(math.prod(planned.shape), planned.plan.pair.input_files)
+    bands, rows, columns = planned.shape
+    _log.info("Calibrating, for %d bands of %d x %d pixels", bands, columns, rows)
+    return fusion.prepare(planned.plan)
+
+
+def write(
+    planned: PlannedJob, fused: fusion.Fusion, output: Output, progress_for: ProgressFor
+) -> None:
+    mark = planned.fingerprint(output)
+    if output.kind == "report":
+        from cmlptr_geo.quality.report import write_report
+
+        with writers.replacing(output.path) as temporary:
+            write_report(fused, temporary)
+            outputs.mark_report(temporary, mark)
+    else:
+        array = fused.cube() if output.kind == "output" else fused.uncertainty()
+        array = array.assign_attrs({outputs.FINGERPRINT_TAG: mark})
+        store = writers.write_zarr if output.is_zarr else writers.write_geotiff
+        with progress_for(output.path.name) as progress:
+            store(array, output.path, output.writing, progress=progress)
+    _log.info("Wrote %s", output.path)
+
+
+def run_job(job: Job, cluster: Cluster, progress_for: ProgressFor) -> None:
+    cluster.join()
+    planned = plan_job(job, cluster)
+    if pending := planned.pending():
+        fused = calibrate(planned, pending, cluster)
+        cluster.wait()
+        for output in pending:
+            write(planned, fused, output, progress_for)

@@ -1,0 +1,1 @@
+from tests.jobs.conftest import clean, out, pair, scene  # noqa: F401
