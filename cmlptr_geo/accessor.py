@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from cmlptr_geo import fusion, writers
 from cmlptr_geo.align import Image
+from cmlptr_geo.quality import pictures
 from cmlptr_geo.settings import WriteSettings
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @xr.register_dataarray_accessor("cmlptr")
@@ -49,6 +53,16 @@ class CmlptrAccessor:
         `to_geotiff`.
         """
         return self._write(writers.write_zarr, path, settings, progressbar)
+
+    def plot_rgb(
+        self, *, wavelengths: Sequence[float] = pictures.TRUE_COLOUR, ax: Axes | None = None
+    ) -> Axes:
+        """Draw the good bands nearest to three `wavelengths` (nm) as red, green and blue.
+
+        The default is true colour. Each band is stretched from its 2nd to its 98th percentile, and
+        a large image is thinned. Returns the Matplotlib axes: `ax`, or else the current ones.
+        """
+        return pictures.plot_rgb(self._array, wavelengths=wavelengths, ax=ax)
 
     def _write(
         self, write: Callable[..., Path], path: str | Path, keywords: dict[str, Any], show: bool

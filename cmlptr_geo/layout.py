@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from contextlib import suppress
 
 import numpy as np
 import xarray as xr
 from affine import Affine
+from rioxarray.exceptions import MissingSpatialDimensionError
 
 from cmlptr_geo.errors import CmlptrError
 
@@ -65,11 +67,13 @@ def _holds_wavelengths(labels: xr.Variable) -> bool:
 def _roles(array: xr.DataArray, name: str) -> dict[str, Hashable]:
     """Dimensions are known by name or by CF attribute; the rest are taken in the usual order."""
     roles: dict[str, Hashable] = {}
-    for dim in array.dims:
+    with suppress(MissingSpatialDimensionError):
+        roles.update(y=array.rio.y_dim, x=array.rio.x_dim)  # as .rio.set_spatial_dims chose
+    for dim in (dim for dim in array.dims if dim not in roles.values()):
         attrs = array[dim].attrs
         marks = {str(attrs.get(key)).casefold() for key in ("axis", "standard_name")}
         for role, names in _NAMES.items():
-            if dim == role or str(dim).casefold() in names or marks & set(_CF_NAMES[role]):
+            if str(dim).casefold() in names or marks & set(_CF_NAMES[role]):
                 roles.setdefault(role, dim)
     if "band" not in roles and "wavelength" in array.coords and array["wavelength"].ndim == 1:
         roles["band"] = array["wavelength"].dims[0]
@@ -91,7 +95,7 @@ def transform_of(array: xr.DataArray, name: str) -> Affine:
     """Where a (band, y, x) array lies. Coordinates count for more than the stored transform,
     which slicing leaves stale."""
     stored = _stored_transform(array)
-    if "xc" in array.coords and "yc" in array.coords and min(array.shape[1:]) > 1:
+    if all(key in array.coords and array[key].ndim == 2 for key in ("xc", "yc")):
         return _from_centres(array, name)
     if stored is not None and (stored.b or stored.d):
         if "row" not in array.coords or "column" not in array.coords:
@@ -127,8 +131,8 @@ def _merely_counts(array: xr.DataArray) -> bool:
 
 
 def _from_axes(x: xr.DataArray, y: xr.DataArray, stored: Affine | None, name: str) -> Affine:
-    left, width = _spacing(x, stored and (stored.c, stored.a), name)
-    top, height = _spacing(y, stored and (stored.f, stored.e), name)
+    left, width = _spacing(x, None if stored is None else (stored.c, stored.a), name)
+    top, height = _spacing(y, None if stored is None else (stored.f, stored.e), name)
     return Affine(width, 0, left, 0, height, top)
 
 
@@ -160,6 +164,8 @@ def _spacing(
 
 def _from_centres(array: xr.DataArray, name: str) -> Affine:
     """The transform behind the two-dimensional coordinates that rioxarray gives a rotated grid."""
+    if 1 in array.shape[1:]:
+        raise CmlptrError(f"{name} is rotated and one pixel across; select at least two")
     rows, cols = (np.array([0, size // 2, size - 1]) for size in array.shape[1:])
     x, y = (array[key].isel(y=rows, x=cols).transpose("y", "x").values for key in ("xc", "yc"))
     a, d = ((v[0, -1] - v[0, 0]) / cols[-1] for v in (x, y))

@@ -5,7 +5,8 @@ from __future__ import annotations
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
 
@@ -17,25 +18,41 @@ from threadpoolctl import ThreadpoolController
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 _lock = threading.Lock()
-_limits = ExitStack()
+_shared_limit = ExitStack()
 _users = 0
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is process-wide, so the first thread in sets it and the last one out lifts it."""
+    """Hold BLAS to one thread. Any number of threads may be inside at once.
+
+    Some libraries keep the limit for each thread, and some for the whole process. For those, the
+    first thread in sets it and the last one out lifts it.
+    """
     global _users
     with _lock:
         if not _users:
-            _limits.enter_context(_controller(len(sys.modules)).limit(limits=1, user_api="blas"))
+            _limit_process(_shared_limit)
         _users += 1
     try:
-        yield
+        with _limit_blas():
+            yield
     finally:
         with _lock:
             _users -= 1
             if not _users:
-                _limits.close()
+                _shared_limit.close()
+
+
+def _limit_process(until: ExitStack) -> None:
+    """Only the thread that set a process-wide limit can lift it, so one is kept for that."""
+    keeper, limit = until.enter_context(ThreadPoolExecutor(1)), ExitStack()
+    keeper.submit(lambda: limit.enter_context(_limit_blas())).result()
+    until.callback(lambda: keeper.submit(limit.close).result())
+
+
+def _limit_blas() -> AbstractContextManager[object]:
+    return _controller(len(sys.modules)).limit(limits=1, user_api="blas")
 
 
 @lru_cache(maxsize=1)

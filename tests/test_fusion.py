@@ -8,6 +8,7 @@ import rasterio
 import xarray as xr
 from affine import Affine
 from distributed import Client
+from matplotlib.figure import Figure
 
 import cmlptr_geo as cg
 from cmlptr_geo.fusion import plan
@@ -130,3 +131,10 @@ def test_the_accessor_writes(fused, tmp_path, capsys):
     ).values()
     np.testing.assert_array_equal(stored, fused)
     assert not capsys.readouterr().err
+
+
+def test_the_accessor_draws_the_bands_asked_for(fused):
+    axes = Figure().subplots()
+    assert fused.cmlptr.plot_rgb(wavelengths=(2400, 930, 420), ax=axes) is axes
+    green = axes.images[0].get_array()[..., 1]
+    assert np.corrcoef(green.ravel(), fused.values[10].ravel())[0, 1] > 0.98

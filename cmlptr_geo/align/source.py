@@ -131,10 +131,7 @@ def _as_array(image: Image, role: str) -> xr.DataArray:
     if isinstance(image, str | os.PathLike):
         return readers.open_raster(image)
     if isinstance(image, xr.Dataset):
-        cubes = [
-            a for a in image.data_vars.values() if a.squeeze().ndim > 2 and "time" not in a.dims
-        ]
-        return cubes[0] if len(cubes) == 1 else readers.stack(image)
+        return readers.stack(image)
     if not isinstance(image, Sequence) or not image:
         found = "an empty list" if isinstance(image, Sequence) else f"a {type(image).__name__}"
         raise CmlptrError(

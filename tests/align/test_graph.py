@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import cloudpickle
@@ -162,9 +163,18 @@ def test_tasks_have_one_blas_thread_and_give_the_rest_back(scene):
     def report(patch, keep):
         return np.full_like(nearest(patch, keep), threads())
 
-    with threadpool_limits(2):
-        assert (mapped(aligned(scene.hsi, scene.msi), function=report).compute() == 1).all()
+    def allow(count):
+        with ThreadPoolExecutor(1) as passing:  # a thread that lives on would keep control
+            passing.submit(threadpool_limits, count).result()
+
+    before = threads()
+    allow(2)
+    try:
+        result = mapped(aligned(scene.hsi, scene.msi), tile=16, function=report)
+        assert (result.compute(num_workers=4) == 1).all()
         assert threads() == 2
+    finally:
+        allow(before)
 
 
 def test_worker_processes_take_files_arrays_and_persisted_arrays(scene, tmp_path):

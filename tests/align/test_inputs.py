@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import rasterio
 import rioxarray
 import xarray as xr
 
@@ -28,6 +29,7 @@ FORMS = {
     "other band dimension": lambda a: a.rename(band="spectral"),
     "known names": lambda a: a.rename(x="easting", y="Northing").transpose("easting", ...),
     "unknown names": lambda a: a.rename(x="i", y="j"),
+    "declared names": lambda a: a.rename(x="i", y="j").T.rio.set_spatial_dims("i", "j"),
     "one time step": lambda a: a.expand_dims(time=[np.datetime64("2024-06-01")]),
     "float64": lambda a: a.astype(float),
     "big-endian": lambda a: a.astype(">f4"),
@@ -86,10 +88,9 @@ def test_a_panchromatic_image_needs_no_band_dimension(scene):
 @pytest.mark.parametrize(
     "options", [{}, {"masked": True}, {"mask_and_scale": True}, {"chunks": True}], ids=str
 )
+@pytest.mark.filterwarnings("ignore:Scales differ", "ignore:Supplying chunks")
 @pytest.mark.parametrize("scales", [[1e-4] * 6, [1e-4, 2e-4, 1e-4, 5e-5, 1e-4, 3e-4]])
 def test_rioxarray_arrays_are_decoded_once(scene, tmp_path, options, scales):
-    import rasterio
-
     counts = ((scene.msi + 0.1) / np.array(scales)[:, None, None]).round().astype("int16")
     counts[:, 5, 7] = -9999
     path = save(counts, tmp_path / "counts.tif", nodata=-9999)

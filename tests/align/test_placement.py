@@ -145,6 +145,7 @@ def test_bounds_cut_the_output_and_change_no_value(scene, cube):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Transform that is non-rectilinear")
 @pytest.mark.parametrize("opener", [cg.open_raster, rioxarray.open_rasterio])
 def test_slices_of_a_rotated_file_keep_their_place(tmp_path, opener):
     hsi = image(*CUBES["offset"])
