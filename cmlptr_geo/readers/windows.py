@@ -46,10 +46,14 @@ def failures_named(subject: object) -> Iterator[None]:
         raise
     except _FAILURES as error:
         reason = without_credentials(" ".join(str(error.__cause__ or error).split()))[:400]
-        # The library's own error may hold a URL's credentials, so it is not chained.
-        raise CmlptrError(
+        named = CmlptrError(
             f"cannot read {subject}: {reason.rstrip('.')}; check that the file is whole"
-        ) from None
+        )
+        try:
+            raise named from None
+        finally:
+            # Dask would send the library's error along; it may hold credentials, or not unpickle.
+            named.__context__ = None
 
 
 class WindowReader:

@@ -157,8 +157,9 @@ def test_a_damaged_block_names_the_file_and_the_window(tmp_path):
     path = raster(tmp_path / "a.tif", STORED, compress="deflate")
     data = path.read_bytes()
     path.write_bytes(data[:1000] + bytes(len(data) - 1000))
-    with pytest.raises(CmlptrError, match=r"rows 30:35, columns 2:9 of .*a\.tif"):
+    with pytest.raises(CmlptrError, match=r"rows 30:35, columns 2:9 of .*a\.tif") as raised:
         window_reader(open_raster(path)).read(slice(30, 35), slice(2, 9))
+    assert raised.value.__context__ is None  # GDAL's errors do not survive the trip from a worker
 
 
 @pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
