@@ -23,6 +23,7 @@ from typing import Any
 import click
 import h5py
 import numpy as np
+import rioxarray  # noqa: F401  (registers .rio)
 import xarray as xr
 from affine import Affine
 from matplotlib.figure import Figure

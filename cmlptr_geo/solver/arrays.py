@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from cmlptr_geo.settings import FuseSettings
 from cmlptr_geo.solver.ladmm import minimise
 from cmlptr_geo.solver.operators import Matrix, SeparableOperator, dense, mix
 from cmlptr_geo.solver.problem import Problem, Residuals, Schedule
+from cmlptr_geo.solver.start import FROM_THE_FIT, least_squares, sees_every_component
 from cmlptr_geo.solver.subspace import choose_rank, spectral_basis
 
 logger = logging.getLogger(__name__)
@@ -60,6 +61,10 @@ def solve(
 
     Finds the cube Z = S A, with S the leading singular vectors of `hsi`, that has the least
     NMS-t-CTV(A) subject to ``hsi = p1 @ Z @ p2.T`` and ``msi = p3 Z``.
+
+    Where the fine bands see every component, the algorithm tends to the least-squares fit to both
+    images, so it starts there and ends in a few steps. At a higher rank the prior decides, and it
+    follows the paper's path from zeros.
 
     Parameters
     ----------
@@ -110,8 +115,10 @@ def solve(
         response=response @ basis,
         gamma=settings.gamma,
     )
-    schedule = Schedule(iterations=int(max_iterations), scalar_step=True)
-    maps, end = minimise(problem, schedule=schedule)
+    start, schedule = np.zeros((rank, *msi.shape[1:]), np.float32), Schedule(scalar_step=True)
+    if sees_every_component(problem.response):
+        start, schedule = least_squares(problem, start), FROM_THE_FIT
+    maps, end = minimise(problem, start, replace(schedule, iterations=int(max_iterations)))
     logger.debug("rank %d: %s after %d iterations", rank, end.reason, end.iterations)
     if end.reason == "iteration limit":
         message = f"the solver had not settled after {end.iterations} steps; raise max_iterations"

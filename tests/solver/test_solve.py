@@ -17,7 +17,7 @@ def decibels_apart(first, second, truth):
     return abs(20 * np.log10(rms_error(first, truth) / rms_error(second, truth)))
 
 
-@pytest.mark.parametrize(("shape", "rank"), [((24, 28), 3), ((24, 28), 6), ((17, 31), 6)])
+@pytest.mark.parametrize(("shape", "rank"), [((24, 28), 5), ((24, 28), 6), ((17, 31), 6)])
 def test_tuned_solver_follows_the_literal_algorithm(shape, rank):
     pair = make_pair(shape)
     expected, iterations = oracle.algorithm_1(*pair.inputs, rank)
@@ -27,10 +27,18 @@ def test_tuned_solver_follows_the_literal_algorithm(shape, rank):
     assert result.iterations == pytest.approx(iterations, rel=0.1)
 
 
-def test_a_small_rank_lands_on_the_least_squares_limit():
+def test_the_literal_algorithm_tends_to_the_least_squares_limit():
     pair = make_pair()
-    result = solve(*pair.inputs, rank=3)
+    literal, _ = oracle.algorithm_1(*pair.inputs, 3)
     limit = oracle.least_squares_limit(*pair.inputs, 3)
+    assert rms_error(literal, limit) < 0.05 * rms_error(limit, pair.truth)
+
+
+@pytest.mark.parametrize(("fine_bands", "rank"), [(4, 3), (4, 4), (6, 5)])
+def test_a_small_rank_lands_on_the_least_squares_limit(fine_bands, rank):
+    pair = make_pair(fine_bands=fine_bands)
+    result = solve(*pair.inputs, rank=rank)
+    limit = oracle.least_squares_limit(*pair.inputs, rank)
     assert decibels_apart(result.cube, limit, pair.truth) < 0.1
     assert result.reason == "settled"
     misfit = np.linalg.norm(pair.msi - np.tensordot(pair.p3, result.cube, 1))
@@ -59,7 +67,7 @@ def test_units_and_sparse_matrices_change_nothing():
 
 def test_stopping_early_is_reported():
     with pytest.warns(CmlptrWarning, match="max_iterations"):
-        result = solve(*make_pair().inputs, max_iterations=5)
+        result = solve(*make_pair().inputs, rank=6, max_iterations=5)
     assert (result.iterations, result.reason) == (5, "iteration limit")
 
 
