@@ -40,3 +40,12 @@ class Bands:
             self.good[index],
             tuple(self.curves[i] for i in index),
         )
+
+    def joined(self, other: Bands) -> Bands:
+        return Bands(
+            self.names + other.names,
+            np.concatenate([self.wavelength, other.wavelength]),
+            np.concatenate([self.fwhm, other.fwhm]),
+            np.concatenate([self.good, other.good]),
+            self.curves + other.curves,
+        )

@@ -3,32 +3,40 @@
 from __future__ import annotations
 
 import json
+import logging
 import math
+import warnings
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.tokenize import tokenize
 
 from cmlptr_geo._version import __version__
 from cmlptr_geo.align import Image, Pair, align
 from cmlptr_geo.bands import Bands
-from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.geometry.grid import Grid, Window
+from cmlptr_geo.calibration import sample
+from cmlptr_geo.calibration.learning import Recipe
+from cmlptr_geo.calibration.scene import Calibration, Inputs, calibrate
+from cmlptr_geo.calibration.summary import describe, summarise
+from cmlptr_geo.errors import CmlptrWarning
+from cmlptr_geo.geometry.grid import Grid
 from cmlptr_geo.geometry.tiles import Tiling
-from cmlptr_geo.labelled import label
-from cmlptr_geo.patch import Patch
+from cmlptr_geo.labelled import label, without_credentials
+from cmlptr_geo.model.scene import SceneModel
+from cmlptr_geo.model.tile import fuse_patch
+from cmlptr_geo.patch import Patch, Window
 from cmlptr_geo.resources import memory_per_task, one_blas_thread
 from cmlptr_geo.settings import FuseSettings
-from cmlptr_geo.solver.operators import SeparableOperator, blur_matrix, mix
-from cmlptr_geo.solver.subspace import choose_rank, spectral_basis
-from cmlptr_geo.solver.tile import solve_tile
+
+logger = logging.getLogger(__name__)
 
 _LARGE_TILE, _SMALL_TILE = 512, 256
 _MEMORY_SHARE = 1 / 3
-_OVERLAP_IN_COARSE_PIXELS = 3
-_WORKING_MAPS = 100
-_SAMPLE_SIDE, _SAMPLE_COUNT = 128, 16
+_OVERLAP_IN_COARSE_PIXELS = 5
+_WORKING_MAPS = 130
 
 
 @dataclass(frozen=True)
@@ -39,6 +47,7 @@ class Plan:
     settings: FuseSettings
     tile: int
     overlap: int
+    area: Window  # all that the images have in common, whatever the bounds
 
     @property
     def grid(self) -> Grid:
@@ -60,34 +69,28 @@ class Plan:
         inputs = self.band_count / math.prod(self.pair.ratio) + sum(map(len, self.pair.fine_bands))
         return round(4 * (height * width * self.band_count + padded * (3 * inputs + _WORKING_MAPS)))
 
+    @property
+    def inputs(self) -> Inputs:
+        return Inputs(self.pair.names, self.pair.cube_bands, self.pair.fine_bands)
+
+    def sample(self) -> list[Patch]:
+        """Read the bounded sample, which is the same for any tiling and any bounds."""
+        return sample.draw(self.pair.patches, self.area, max(self.pair.ratio))
+
 
 @dataclass(frozen=True)
-class Model:
-    """What all tiles share. Called on a patch, it fuses one."""
+class _TileTask:
+    """A function of the scene model and a patch, named for what the model was fitted from."""
 
-    good: np.ndarray
-    basis: np.ndarray
-    response: np.ndarray
-    peak: float
-    psf_fwhm: float
-    gamma: float
+    function: Callable[[SceneModel, Patch, Window], np.ndarray]
+    model: SceneModel
+    token: str
 
     def __call__(self, patch: Patch, keep: Window) -> np.ndarray:
-        cube, fine = patch.coarse, patch.fine[0]
-        axes = ((cube.rows, fine.rows, cube.step[0]), (cube.cols, fine.cols, cube.step[1]))
-        blur = [blur_matrix(c - f[0], len(f), self.psf_fwhm * step) for c, f, step in axes]
-        maps, _ = solve_tile(
-            cube.values[self.good],
-            fine.values,
-            SeparableOperator(*blur),
-            basis=self.basis[self.good],
-            response=self.response,
-            scale=self.peak,
-            gamma=self.gamma,
-        )
-        nearest = np.ix_(*(np.abs(f[:, None] - c).argmin(1) for c, f, _ in axes))
-        missing = np.isnan(fine.values).any(0) | np.isnan(cube.values[self.good]).any(0)[nearest]
-        return mix(self.basis, np.where(missing, np.nan, maps)[:, *keep])
+        return self.function(self.model, patch, keep)
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
 
 
 @dataclass(frozen=True)
@@ -95,67 +98,78 @@ class Fusion:
     """A calibrated plan, from which lazy results are made."""
 
     plan: Plan
-    model: Model
-    warnings: tuple[str, ...] = ()
+    calibration: Calibration
+    recipe: Recipe
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.calibration.warnings
 
     def cube(self) -> xr.DataArray:
+        bands = self.plan.pair.cube_bands
+        good = np.isin(np.arange(len(bands)), self.calibration.model.sensors.cube.used)
+        fused = self._by_tile(fuse_patch, self.calibration.model, replace(bands, good=good), "fuse")
+        fused.encoding["peak"] = self.calibration.peak
+        return fused
+
+    def _by_tile(
+        self, function: Callable[..., np.ndarray], model: Any, bands: Bands, name: str
+    ) -> xr.DataArray:
         plan, pair = self.plan, self.plan.pair
+        settings = replace(plan.settings, tile=plan.tile, overlap=plan.overlap)
+        token = tokenize(__version__, name, repr((settings, self.recipe)))
+        shift = self.calibration.model.sensors.optics.shift
         data = pair.map_tiles(
-            self.model,
+            _TileTask(function, model, token),
             tile=plan.tile,
             overlap=plan.overlap,
-            margin=0,
-            count=plan.band_count,
-            name="cmlptr-fuse",
+            margin=math.ceil(shift.bound + max(pair.ratio) / 4),
+            count=len(bands),
+            name=f"cmlptr-{name}",
         )
-        settings = replace(plan.settings, tile=plan.tile, overlap=plan.overlap)
-        calibration = {"rank": self.model.basis.shape[1], "psf_fwhm": self.model.psf_fwhm}
         attrs = {
             "cmlptr_version": __version__,
-            "cmlptr_settings": json.dumps(asdict(settings), default=str),
-            "cmlptr_calibration": json.dumps(calibration),
+            "cmlptr_ratio": f"{math.sqrt(math.prod(pair.ratio)):.6g}",
+            "cmlptr_settings": without_credentials(json.dumps(asdict(settings), default=str)),
+            "cmlptr_calibration": json.dumps(summarise(self.calibration)),
         }
-        fused = label(data, pair.cube_bands, plan.grid.transform, plan.grid.crs, attrs)
-        fused.encoding.update(input_files=pair.input_files, peak=self.model.peak)
-        return fused
+        array = label(data, bands, plan.grid.transform, plan.grid.crs, attrs)
+        array.encoding["input_files"] = pair.input_files
+        return array
 
 
 def plan(hsi: Image, msi: Image, settings: FuseSettings, memory_limit: int | None = None) -> Plan:
-    """`memory_limit` is the bytes that a worker has for each of its threads. By default the active
-    client is asked, or else the machine."""
+    """Check the pair, and lay out the tiles.
+
+    `memory_limit` is the bytes that a worker has for each of its threads. By default the active
+    client is asked, or else the machine.
+    """
     pair = align(hsi, msi, settings)
     overlap = settings.overlap
     if overlap is None:
-        overlap = math.ceil(_OVERLAP_IN_COARSE_PIXELS * max(pair.ratio))
-    planned = Plan(pair, settings, settings.tile or _LARGE_TILE, overlap)
+        coarse_pixels = _OVERLAP_IN_COARSE_PIXELS + 2 * (len(pair.fine_bands) > 1)
+        overlap = math.ceil(coarse_pixels * max(pair.ratio))
+    area = pair.grid.window
+    if settings.bounds:
+        whole = align(hsi, msi, replace(settings, bounds=None)).grid
+        left, top = (round(at) for at in ~pair.grid.transform @ whole.transform @ (0, 0))
+        area = slice(top, top + whole.shape[0]), slice(left, left + whole.shape[1])
+    planned = Plan(pair, settings, settings.tile or _LARGE_TILE, overlap, area)
     if settings.tile or planned.tile_bytes <= _MEMORY_SHARE * (memory_limit or memory_per_task()):
         return planned
     return replace(planned, tile=_SMALL_TILE)
 
 
-def prepare(plan: Plan) -> Fusion:
-    """Fit what all tiles share, on a bounded sample that is the same for any tiling."""
-    pair, settings, good = plan.pair, plan.settings, plan.pair.cube_bands.good
-    tiling = Tiling(pair.grid.shape, _SAMPLE_SIDE)
-    windows = [tiling.window(index) for index in tiling][:: math.ceil(len(tiling) / _SAMPLE_COUNT)]
-    cubes = [patch.coarse.values[good] for patch in pair.patches(windows, 0)]
-    spectra = np.hstack([cube[:, np.isfinite(cube).all(0)] for cube in cubes])
-    if not spectra.size:
-        raise CmlptrError(f"{pair.names[0]} has no data under {pair.names[1]}; check its masks")
-    response = _declared_response(pair.fine_bands[0], pair.cube_bands.wavelength[good])
+def prepare(plan: Plan, recipe: Recipe | None = None) -> Fusion:
+    """Fit what all tiles share. Estimates are logged, and doubts are raised as warnings."""
+    recipe, patches = recipe or Recipe(), plan.sample()
     with one_blas_thread():
-        vectors, strengths = spectral_basis(spectra)
-        vectors = vectors[:, : settings.rank or choose_rank(strengths, response @ vectors)]
-    basis = np.full((len(good), vectors.shape[1]), np.nan)
-    basis[good] = vectors
-    peak = float(np.abs(spectra).max())
-    return Fusion(plan, Model(good, basis, response, peak, settings.psf_fwhm or 1, settings.gamma))
-
-
-def _declared_response(bands: Bands, wavelength: np.ndarray) -> np.ndarray:
-    widths = np.nan_to_num(bands.fwhm, nan=60)[:, None]
-    weights = np.nan_to_num(0.5 ** ((2 * (wavelength - bands.wavelength[:, None]) / widths) ** 2))
-    return (weights + 1e-12) / (weights + 1e-12).sum(1, keepdims=True)
+        calibration = calibrate(patches, plan.inputs, plan.settings, recipe)
+    for line in describe(summarise(calibration)):
+        logger.info(line)
+    for message in calibration.warnings:
+        warnings.warn(message, CmlptrWarning, stacklevel=3)
+    return Fusion(plan, calibration, recipe)
 
 
 def fuse(hsi: Image, msi: Image, **settings: Any) -> xr.DataArray:

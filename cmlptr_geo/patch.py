@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+Window = tuple[slice, slice]
+
 
 @dataclass(frozen=True)
 class Layer:

@@ -1,0 +1,1 @@
+"""Estimates a scene model from a bounded sample of the pair."""

@@ -1,0 +1,130 @@
+"""Compares the blurred fine image with the cube over all cells, for any trial blur and shift."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmlptr_geo.calibration.cells import Cell
+from cmlptr_geo.calibration.statistics import high_pass, principal_axes, second_moment, thinned
+from cmlptr_geo.model.agreement import MOST_HIDDEN
+from cmlptr_geo.model.link import Link
+from cmlptr_geo.model.optics import Optics, Shift
+from cmlptr_geo.patch import Layer
+
+_ENOUGH_PIXELS = 400
+_OUTLIER = 3.5
+_MOST_REGRESSORS = 24
+_COMMON_REGRESSORS = 4
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """The misfit that no spectral response explains, and its slopes, both in standard deviations.
+
+    Arrays end in (fine bands, inlying pixels).
+    """
+
+    misfit: np.ndarray
+    slopes: np.ndarray
+    cell: np.ndarray  # (pixels,): which cell each belongs to
+    unexplained: np.ndarray  # (bands,): share of the detail's variance
+
+
+class Comparison:
+    """Holds the coarse pixels of all cells as (..., cell, y, x) arrays, padded to one size."""
+
+    def __init__(self, cells: Sequence[Cell], shifts: np.ndarray, optics: Optics) -> None:
+        """`shifts` (cells, 2) are near enough to settle which coarse pixels lie in each core."""
+        self.cells = cells
+        self.lines, cubes, valids, hiddens = [], [], [], []
+        for cell, shift in zip(cells, shifts, strict=True):
+            coarse = cell.coarse
+            rows, cols = (
+                slice(*np.searchsorted(lines + moved, core))
+                for lines, moved, core in zip(
+                    (coarse.rows, coarse.cols), shift, cell.core, strict=True
+                )
+            )
+            inner = Layer(
+                coarse.values[:, rows, cols], coarse.rows[rows], coarse.cols[cols], coarse.step
+            )
+            valid = cell.coarse_valid[rows, cols]
+            link = Link(Optics(optics.blur, Shift.constant(*shift)), inner, cell.fine)
+            self.lines.append((inner.rows - cell.fine.rows[0], inner.cols - cell.fine.cols[0]))
+            cubes.append(inner.values)
+            valids.append(valid)
+            hiddens.append(link.hidden(cell.fine_valid) if valid.size else np.zeros(valid.shape))
+        self.cube, valid, hidden = mosaic(cubes), mosaic(valids), mosaic(hiddens)
+        self.usable = valid & (hidden < 0.02)
+        if self.usable.sum() < _ENOUGH_PIXELS:
+            self.usable = valid & (hidden < MOST_HIDDEN)
+        self.inliers = self.usable
+        self._regressors: list[np.ndarray] = []
+
+    def choose_regressors(self, supports: np.ndarray) -> None:
+        """For each fine band: components of the cube's bands in its (M, B) support, and of all."""
+        bands = self.cube.reshape(len(self.cube), -1)
+        moment = second_moment(thinned(self.cube[:, self.usable], 3000))
+        most = int(np.clip(self.usable.sum() // 3 - _COMMON_REGRESSORS, 1, _MOST_REGRESSORS))
+        common = principal_axes(moment)[1][:, :_COMMON_REGRESSORS]
+        self._regressors = []
+        for support in supports:
+            own = principal_axes(moment[np.ix_(support, support)])[1][:, :most]
+            values = np.vstack([own.T @ bands[support], common.T.astype(np.float32) @ bands])
+            self._regressors.append(values.astype(np.float32).reshape(-1, *self.usable.shape))
+
+    def distrust_extremes(self, blurred: np.ndarray) -> None:
+        """Start without the brightest pixels: a cloud's edge would otherwise bend the first fit."""
+        level = blurred.mean(0)
+        self.inliers = self.usable & (
+            np.abs(level) < max(3.0, np.quantile(np.abs(level[self.usable]), 0.7))
+        )
+
+    def linearise(self, blurred: np.ndarray, slopes: np.ndarray) -> Linearised:
+        """From (M, cell, y, x) blurred bands and their (parameters, M, ...) slopes.
+
+        It also judges afresh which pixels are outliers, for the next call.
+        """
+        inliers, count = self.inliers, int(self.inliers.sum())
+        misfits, projected, shares, raw = [], [], [], []
+        for band, regressors in enumerate(self._regressors):
+            maps = np.concatenate([regressors, blurred[band, None], slopes[:, band]])
+            values = high_pass(maps, inliers)[:, inliers].astype(float)
+            known, rest = values[: len(regressors)], values[len(regressors) :]
+            # A change that only rescales the band is no change, as its gain is free.
+            rest[1:] -= np.outer(rest[1:] @ rest[0] / (rest[0] @ rest[0] + 1e-30), rest[0])
+            weights = rest @ known.T @ np.linalg.pinv(known @ known.T, 1e-12, hermitian=True)
+            left = rest - weights @ known
+            variance = left[0] @ left[0] / max(count - len(known), 1) + 1e-14
+            misfits.append(left[0] / np.sqrt(variance))
+            projected.append(left[1:] / np.sqrt(variance))
+            shares.append(variance / (rest[0] @ rest[0] / max(count, 1) + 1e-14))
+            raw.append(blurred[band] - np.tensordot(weights[0], regressors, 1))
+        self.inliers = self._inliers(np.array(raw))
+        return Linearised(
+            np.array(misfits), np.stack(projected, 1), np.nonzero(inliers)[0], np.array(shares)
+        )
+
+    def _inliers(self, misfit: np.ndarray) -> np.ndarray:
+        """Pixels whose misfit is no outlier, once each cell's own level is taken off."""
+        for cell, usable in enumerate(self.usable):
+            if usable.any():
+                level = np.median(misfit[:, cell][:, usable], axis=1)
+                misfit[:, cell] -= level[:, None, None]
+        values = np.abs(misfit[:, self.usable])
+        # The upper quartile, since dark water may fill half of the scene with tiny misfits.
+        usual = np.quantile(values, 0.7, axis=1) + 1e-5
+        size = np.sqrt(np.square(misfit / usual[:, None, None, None]).mean(0))
+        return self.usable & (size < _OUTLIER)
+
+
+def mosaic(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """(..., y, x) arrays as one (..., cell, y, x), padded with zeros."""
+    height, width = (max(2, *(array.shape[axis] for array in arrays)) for axis in (-2, -1))
+    result = np.zeros((*arrays[0].shape[:-2], len(arrays), height, width), arrays[0].dtype)
+    for cell, array in enumerate(arrays):
+        result[..., cell, : array.shape[-2], : array.shape[-1]] = array
+    return result

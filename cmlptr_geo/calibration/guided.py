@@ -1,0 +1,120 @@
+"""Fits the guided method to the sample: denoiser, spectral basis, guide and shrinkage."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cmlptr_geo.calibration.comparison import mosaic
+from cmlptr_geo.calibration.denoising import fit_denoiser
+from cmlptr_geo.calibration.learning import Recipe, blurred_features, choose_features, fit_weights
+from cmlptr_geo.calibration.statistics import (
+    high_pass,
+    principal_axes,
+    second_moment,
+    thinned,
+    whitening,
+)
+from cmlptr_geo.model.filters import fill_holes
+from cmlptr_geo.model.guide import Guide
+from cmlptr_geo.model.residual import scales, white_noise_shares
+from cmlptr_geo.model.scene import GuidedMethod, Sensors
+from cmlptr_geo.model.tile import Observed
+from cmlptr_geo.solver.operators import mix
+
+_PIXELS = 20_000
+# Further components still reach the output, but only with the cube's own sharpness.
+_MOST_RANK = 36
+
+
+def fit_guided(
+    sensors: Sensors, seen: Sequence[Observed], rank: int | None, recipe: Recipe
+) -> GuidedMethod:
+    plain = [part.valid & ~part.images.changed for part in seen]
+    if not any(mask.any() for mask in plain):
+        plain = [part.valid for part in seen]
+    fines = [part.images.fine for part in seen]
+    denoiser = None
+    if recipe.denoise:
+        denoiser = fit_denoiser(list(zip(fines, plain, strict=True)), sensors.fine_noise)
+    if denoiser:
+        fines = [denoiser(fine) for fine in fines]
+
+    def sampled(images: Sequence[np.ndarray]) -> np.ndarray:
+        share = _PIXELS // len(images)
+        places = (thinned(np.flatnonzero(mask), share) for mask in plain)
+        return np.hstack(
+            [image.reshape(len(image), -1)[:, at] for image, at in zip(images, places, strict=True)]
+        )
+
+    pixels = sampled(fines)
+    features = choose_features(pixels, _darkness(sensors, pixels), recipe)
+    inputs = mosaic(
+        [blurred_features(features, f, part.link) for f, part in zip(fines, seen, strict=True)]
+    )
+    cube = mosaic([part.cube for part in seen])
+    usable = mosaic([part.images.trusted & ~part.images.repaired for part in seen])
+    if not usable.any():
+        usable = mosaic([part.cube_valid for part in seen])
+
+    analysis, synthesis, noise = _basis(
+        cube[:, usable], inputs[features.groups[0], usable], sensors.cube_noise, rank
+    )
+    targets = mix(analysis, cube)
+    details = [high_pass(maps, usable, 0.2)[:, usable] for maps in (inputs, targets)]
+    weights = fit_weights(features, *details, synthesis).astype(np.float32)
+    residual = targets - mix(weights, inputs)
+    bias = residual[:, usable].mean(1)
+    residual = fill_holes(residual - bias[:, None, None, None], usable)
+
+    detail = sampled([part.link.detail(fine) for fine, part in zip(fines, seen, strict=True)])
+    guide = Guide(features, weights, bias, whitening(detail, floor=1e-6))
+    gains = _gains(residual, usable, noise)
+    surprise = np.sqrt(np.square(residual[:, usable]).mean(1) + 1e-8)
+    return GuidedMethod(
+        analysis, synthesis, noise, denoiser, guide, gains, surprise, recipe.prior_steps
+    )
+
+
+def _darkness(sensors: Sensors, pixels: np.ndarray) -> np.ndarray:
+    """The standardised fine values of a pixel where the cube is zero, kept below the real ones."""
+    cube, agreement = sensors.cube, sensors.agreement
+    zero = agreement.offset - agreement.response @ (cube.mean / cube.spread)
+    mean = pixels.mean(1)
+    return np.clip(zero, mean - 30, np.minimum(np.quantile(pixels, 0.02, axis=1), mean - 0.5))
+
+
+def _basis(
+    cube: np.ndarray, fine: np.ndarray, noise: np.ndarray, rank: int | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The analysis and synthesis matrices, and each component's noise, from (band, n) pixels.
+
+    The subspace holds all that stands above the noise. Within it, the components are ordered by
+    how much of them the fine bands leave unexplained, which is where the work lies.
+    """
+    bands, count = cube.shape
+    moment = second_moment(np.vstack([cube, fine, np.ones(count)]))
+    total, cross = moment[:bands, :bands], moment[:bands, bands:]
+    inverse = np.linalg.pinv(moment[bands:, bands:], 1e-10, hermitian=True)
+    unexplained = total - cross @ inverse @ cross.T
+    # A band counts in units of its noise or, where it has next to none, of its likely error.
+    likely = np.maximum(unexplained.diagonal(), 1e-8 * total.diagonal() + 1e-10)
+    scale = np.sqrt(noise**2 + 0.01 * likely)
+    total, unexplained = (matrix / np.outer(scale, scale) for matrix in (total, unexplained))
+    variances, axes = principal_axes(total, 0)
+    if rank is None:
+        # Marchenko and Pastur's bound on the largest variance that pure noise would show.
+        edge = np.mean((noise / scale) ** 2) * (1 + np.sqrt(bands / count)) ** 2
+        rank = int(np.clip((variances > 1.1 * edge).sum(), min(bands, 3), _MOST_RANK))
+    axes = axes[:, :rank]
+    axes = axes @ principal_axes(axes.T @ unexplained @ axes, 0)[1]
+    return axes.T / scale, axes * scale[:, None], np.sqrt(np.square(axes.T) @ (noise / scale) ** 2)
+
+
+def _gains(residual: np.ndarray, usable: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    energies = np.array([np.square(part[:, usable]).mean(1) for part in scales(residual)])
+    floors = np.outer(white_noise_shares(), noise**2) + 1e-12
+    # The basis was chosen on this sample, which favours directions where the noise ran high.
+    signal = np.maximum(energies / floors - 1.25, 0)
+    return (signal / (signal + 1)).astype(np.float32)

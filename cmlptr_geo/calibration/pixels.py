@@ -1,0 +1,55 @@
+"""Gathers the sample's coarse pixels, each beside the fine image blurred onto it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmlptr_geo.calibration.comparison import mosaic
+from cmlptr_geo.calibration.statistics import high_pass
+from cmlptr_geo.model.agreement import MOST_HIDDEN
+from cmlptr_geo.model.filters import fill_holes
+from cmlptr_geo.model.link import Link
+from cmlptr_geo.model.optics import Optics
+from cmlptr_geo.model.scaling import Scaling
+from cmlptr_geo.patch import Layer
+
+_ENOUGH_PIXELS = 400
+
+
+@dataclass(frozen=True)
+class Pixels:
+    """Standardised (band, patch, y, x) arrays on the coarse grid, and where both can be used."""
+
+    cube: np.ndarray
+    fine: np.ndarray
+    usable: np.ndarray
+
+    @classmethod
+    def gather(
+        cls, pairs: Sequence[tuple[Layer, Layer]], cube: Scaling, fine: Scaling, optics: Optics
+    ) -> Pixels | None:
+        """From (coarse, fine) layers. None if no coarse pixel has fine data under it."""
+        parts = []
+        for coarse_layer, fine_layer in pairs:
+            link = Link(optics, coarse_layer, fine_layer)
+            if link.coarse.size:
+                spectra, valid = cube(link.coarse, bridge=True)
+                bands, fine_valid = fine(fine_layer.values)
+                blurred = link.degrade(fill_holes(bands, fine_valid))
+                parts.append((spectra, blurred, valid, link.hidden(fine_valid)))
+        if not parts:
+            return None
+        spectra, blurred, valid, hidden = map(mosaic, zip(*parts, strict=True))
+        usable = valid & (hidden < 0.02)
+        if usable.sum() < _ENOUGH_PIXELS:
+            usable = valid & (hidden < MOST_HIDDEN)
+        if not usable.any():
+            usable = valid & (hidden < 0.99)
+        return cls(spectra, blurred, usable) if usable.any() else None
+
+    def details(self, among: np.ndarray) -> np.ndarray:
+        """The high-pass values of the cube's bands, then the fine ones, as (bands, pixels)."""
+        return np.vstack([high_pass(maps, among, 0.5)[:, among] for maps in (self.cube, self.fine)])

@@ -1,0 +1,91 @@
+"""The statistics that several estimates share."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cmlptr_geo.model.filters import smooth
+
+MAD_TO_SIGMA = 1.4826
+
+
+def high_pass(maps: np.ndarray, valid: np.ndarray, broad: float = 0.0) -> np.ndarray:
+    """Maps less their local mean over the valid pixels, and zero elsewhere.
+
+    Haze, light and the seasons differ between two images mostly at broad scales. `broad` is the
+    share of the local mean that is taken over a wider neighbourhood.
+    """
+    weight = valid.astype(np.float32)
+    total, count = smooth(maps * weight), smooth(weight)
+    mean = total / np.maximum(count, 1e-6)
+    if broad:
+        mean += broad * (smooth(total, 2) / np.maximum(smooth(count, 2), 1e-6) - mean)
+    return (maps - mean) * weight
+
+
+def robust_spread(values: np.ndarray) -> np.ndarray:
+    """A standard deviation about zero for each row, which outliers do not inflate."""
+    return MAD_TO_SIGMA * np.median(np.abs(values), axis=-1)
+
+
+def principal_axes(covariance: np.ndarray, floor: float = 1e-9) -> tuple[np.ndarray, np.ndarray]:
+    """Variances, largest first and above `floor` times the largest, and their axes as columns."""
+    variances, axes = np.linalg.eigh(np.asarray(covariance, float))
+    variances, axes = variances[::-1], axes[:, ::-1]
+    # The sign is arbitrary; fixing it gives the same model with any LAPACK.
+    axes = axes * np.sign(axes[np.abs(axes).argmax(0), np.arange(len(axes))])
+    return np.maximum(variances, floor * variances[0] + 1e-30), axes
+
+
+def second_moment(values: np.ndarray) -> np.ndarray:
+    """The mean outer product of the columns."""
+    values = np.asarray(values, float)
+    return values @ values.T / max(values.shape[1], 1)
+
+
+def whitening(values: np.ndarray, power: float = 1.0, floor: float = 1e-9) -> np.ndarray:
+    """Rows that turn (M, n) values into principal components, largest first.
+
+    At `power` 1 all have variance 1; at 0 they keep their own.
+    """
+    variances, axes = principal_axes(second_moment(values), floor)
+    return axes.T * variances[:, None] ** (-power / 2)
+
+
+def thinned(values: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` columns, drawn the same way each time."""
+    if values.shape[-1] <= count:
+        return values
+    return values[..., np.sort(np.random.default_rng(0).choice(values.shape[-1], count, False))]
+
+
+def cluster_centres(points: np.ndarray, count: int, rounds: int) -> np.ndarray:
+    """The (count, D) centres of (D, n) points, by a few rounds of k-means."""
+    points = thinned(points, 6000)
+    centres = thinned(points, count).T.copy()
+    for _ in range(rounds):
+        nearest = (np.square(centres).sum(1) - 2 * points.T @ centres.T).argmin(1)
+        members = np.bincount(nearest, minlength=len(centres))
+        sums = np.transpose([np.bincount(nearest, axis, len(centres)) for axis in points])
+        centres[members > 0] = sums[members > 0] / members[members > 0, None]
+    return centres
+
+
+def ridge(
+    gram: np.ndarray, cross: np.ndarray, energy: np.ndarray, count: float, caution: float = 0.0
+) -> np.ndarray:
+    """Weights (features, targets), averaged over ridge strengths by their marginal likelihood.
+
+    Takes F F', F T' and each target's sum of squares, over `count` observations. `caution` is the
+    evidence, in units of log likelihood, that each halving of the strength has to bring.
+    """
+    variances, axes = principal_axes(gram, 0)
+    along = axes.T @ cross
+    strengths = variances[0] * 2.0 ** np.arange(7, -27, -1)[:, None]
+    gains = 1 / (variances + strengths)
+    unexplained = np.maximum(energy - gains @ along**2, 1e-12 * np.abs(energy) + 1e-30)
+    cost = max(count, 1) * np.log(unexplained) + np.log1p(variances / strengths).sum(1)[:, None]
+    cost = cost / 2 + caution * np.arange(len(strengths))[:, None]
+    # Neighbouring pixels are not independent, so the likelihood overstates what it knows.
+    belief = np.exp((cost.min(0) - cost) / 3)
+    return axes @ (along * (gains.T @ (belief / belief.sum(0))))

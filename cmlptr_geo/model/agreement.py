@@ -1,0 +1,92 @@
+"""Finds where the fine image shows something that the cube does not, and takes that out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmlptr_geo.model.filters import fill_holes, grow, local_max
+from cmlptr_geo.model.link import Link
+from cmlptr_geo.solver.operators import mix
+
+# Misfits, in units of the scene's usual misfit.
+_CHANGED = 4.5
+_CLEAN_EDGE = 1.5
+# A coarse pixel whose footprint is more hidden than this says too little about the rest.
+MOST_HIDDEN = 0.3
+_BARELY_HIDDEN = 0.004
+_REPAIRS = 2
+
+
+@dataclass(frozen=True)
+class Reconciled:
+    fine: np.ndarray  # (M, H, W): holes filled, and changes taken out
+    changed: np.ndarray  # (H, W)
+    trusted: np.ndarray  # (h, w): coarse pixels whose whole footprint `fine` explains
+    repaired: np.ndarray  # (h, w): coarse pixels that showed a change
+    misfit: np.ndarray  # (M, h, w): what `fine`, degraded, still differs from the cube by
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """How the standardised fine bands follow from the standardised cube, and how closely."""
+
+    response: np.ndarray  # (M, B)
+    offset: np.ndarray  # (M,)
+    tolerance: np.ndarray  # (M,): the usual misfit
+
+    def expected(self, cube: np.ndarray) -> np.ndarray:
+        return mix(self.response, cube) + self.offset.astype(np.float32)[:, None, None]
+
+    def reconcile(
+        self,
+        link: Link,
+        cube: np.ndarray,
+        cube_valid: np.ndarray,
+        fine: np.ndarray,
+        fine_valid: np.ndarray,
+    ) -> Reconciled:
+        expected = fill_holes(self.expected(cube), cube_valid)
+        if not fine_valid.all():
+            fine = fill_holes(fine, fine_valid, link.spread(expected), reach=1)
+        hidden = link.hidden(fine_valid)
+        seen = cube_valid & (hidden <= MOST_HIDDEN)
+        misfit = (link.degrade(fine) - expected) * seen
+        suspect = (self._size(misfit) > _CHANGED) & seen
+        changed = np.zeros(fine.shape[1:], bool)
+        # A mismatch that stops at the window's edge comes from the ground beyond it.
+        if (suspect & (hidden <= _BARELY_HIDDEN)).any():
+            suspect &= grow(suspect & (hidden <= _BARELY_HIDDEN))
+            changed = self._outline(link, misfit, suspect, fine - link.spread(expected))
+            cover = link.degrade(changed[None].astype(np.float32))
+            weight = cover * suspect
+            share = changed / (link.interpolate(weight * cover) + np.float32(0.01))
+            for _ in range(_REPAIRS):
+                fine = fine - share * link.interpolate(weight * misfit)
+                misfit = (link.degrade(fine) - expected) * seen
+            hidden = np.where(np.abs(cover[0] - 0.5) < 0.5 - _BARELY_HIDDEN, 1, hidden)
+        limit = np.where(hidden > _BARELY_HIDDEN, _CLEAN_EDGE, _CHANGED)
+        trusted = seen & (self._size(misfit) <= limit)
+        return Reconciled(fine, changed & fine_valid, trusted, suspect, misfit)
+
+    def _size(self, misfit: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.einsum("m,myx,myx->yx", self.tolerance**-2, misfit, misfit) / len(misfit))
+
+    def _outline(
+        self, link: Link, misfit: np.ndarray, suspect: np.ndarray, excess: np.ndarray
+    ) -> np.ndarray:
+        """The fine pixels that changed. `excess` is the fine image less what the cube expects.
+
+        Along the edge of a change, a pixel belongs to it if it differs from the cube in the same
+        direction as the change does, and by about as much.
+        """
+        size = np.sqrt(np.square(misfit).sum(0)) * suspect
+        plateau = local_max(size, 2) + np.float32(1e-12)
+        core = ~grow(size <= 0.3 * plateau)
+        maps = np.concatenate([misfit * suspect, [plateau, size / plateau]])
+        *direction, level, share = link.interpolate(maps)
+        length = np.sqrt(np.square(direction).sum(0)) + np.float32(1e-12)
+        along = np.einsum("myx,myx->yx", excess, direction) / (length * level)
+        edge = (share > 0.15) & (along + 0.6 * share > 0.75)
+        return link.nearest(core) | (link.nearest(suspect) & edge)

@@ -1,0 +1,83 @@
+"""Small local filters over the last two axes of float32 maps."""
+
+from __future__ import annotations
+
+import numpy as np
+
+
+def smooth(maps: np.ndarray, stride: int = 1) -> np.ndarray:
+    """The binomial filter (1, 2, 1) / 4 along both axes, its taps `stride` pixels apart."""
+    result = _three_taps(_three_taps(maps, -2, stride, 2), -1, stride, 2)
+    result *= np.float32(1 / 16)
+    return result
+
+
+def box_sum(maps: np.ndarray, axes: tuple[int, ...] = (-2, -1)) -> np.ndarray:
+    """The sum of each value and its two neighbours, along each of `axes` in turn."""
+    for axis in axes:
+        maps = _three_taps(maps, axis, 1, 1)
+    return maps
+
+
+def grow(mask: np.ndarray, axes: tuple[int, ...] = (-2, -1)) -> np.ndarray:
+    """The mask, one pixel wider along each of `axes`."""
+    return box_sum(mask.astype(np.uint8), axes) > 0
+
+
+def local_max(image: np.ndarray, reach: int) -> np.ndarray:
+    """The largest value within `reach` pixels."""
+    for _ in range(reach):
+        image = np.maximum.reduce([neighbour(pad(image), *offset) for offset in AROUND])
+    return image
+
+
+def fill_holes(
+    maps: np.ndarray, valid: np.ndarray, far: np.ndarray | float = 0.0, reach: int = 2
+) -> np.ndarray:
+    """Continue the maps `reach` pixels into their holes, and put `far` beyond that."""
+    if valid.all():
+        return maps
+    filled = np.where(valid, maps, np.float32(0))
+    for _ in range(reach):
+        weight = smooth(valid.astype(np.float32))
+        reached = ~valid & (weight > 0)
+        filled[..., reached] = smooth(filled)[..., reached] / weight[reached]
+        valid = valid | reached
+    return np.where(valid, filled, np.asarray(far, np.float32))
+
+
+AROUND = [(down, across) for down in (-1, 0, 1) for across in (-1, 0, 1)]
+
+
+def pad(maps: np.ndarray, width: int = 1) -> np.ndarray:
+    return np.pad(maps, [(0, 0)] * (maps.ndim - 2) + [(width, width)] * 2, "symmetric")
+
+
+def neighbour(padded: np.ndarray, down: int, across: int, width: int = 1) -> np.ndarray:
+    """A view of each pixel's neighbour at this offset, in maps that `pad` made `width` wider."""
+    rows, cols = padded.shape[-2:]
+    return padded[..., width + down : rows - width + down, width + across : cols - width + across]
+
+
+def strips(height: int, width: int, pixels: int = 4096) -> list[slice]:
+    """Runs of rows with about `pixels` each, so that work on one stays in the processor's cache."""
+    step = max(1, pixels // width)
+    return [slice(top, min(top + step, height)) for top in range(0, height, step)]
+
+
+def _three_taps(maps: np.ndarray, axis: int, stride: int, centre: int) -> np.ndarray:
+    """`centre` times each value, plus its two neighbours; one beyond the edge repeats the value."""
+    source = np.ascontiguousarray(maps)
+    result = source * centre
+    size = source.shape[axis]
+    if size < 2 * stride:
+        return source * (centre + 2)
+    # One pass over the flat array is much quicker than many short rows; the ends are mended after.
+    jump = stride * source.strides[axis] // source.itemsize
+    flat, into = source.reshape(-1), result.reshape(-1)
+    into[jump:] += flat[:-jump]
+    into[:-jump] += flat[jump:]
+    lines, ends = np.moveaxis(source, axis, 0), np.moveaxis(result, axis, 0)
+    ends[:stride] = (centre + 1) * lines[:stride] + lines[stride : 2 * stride]
+    ends[-stride:] = (centre + 1) * lines[-stride:] + lines[size - 2 * stride : size - stride]
+    return result

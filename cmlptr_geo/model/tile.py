@@ -1,0 +1,98 @@
+"""Fuses one patch: both images in, every band on the fine grid out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cmlptr_geo.model.agreement import Reconciled
+from cmlptr_geo.model.guided import Estimate, estimate
+from cmlptr_geo.model.link import Link
+from cmlptr_geo.model.scene import GuidedMethod, PaperMethod, SceneModel, Sensors
+from cmlptr_geo.patch import Layer, Patch, Window
+from cmlptr_geo.solver.operators import mix
+from cmlptr_geo.solver.tile import solve_tile
+
+WHOLE = slice(None), slice(None)
+_BANDS_AT_ONCE = 8
+
+
+@dataclass(frozen=True)
+class Observed:
+    """A patch in standardised units, with its two images compared."""
+
+    link: Link
+    cube: np.ndarray
+    cube_valid: np.ndarray
+    valid: np.ndarray  # fine pixels for which both images have data
+    images: Reconciled
+
+
+def observe(sensors: Sensors, coarse: Layer, fine: Layer) -> Observed | None:
+    """None if the two images have no data in common."""
+    link = Link(sensors.optics, coarse, fine)
+    if not link.coarse.size:
+        return None
+    cube, cube_valid = sensors.cube(link.coarse, bridge=True)
+    bands, fine_valid = sensors.fine(fine.values)
+    valid = fine_valid & link.nearest(cube_valid)
+    if not valid.any():
+        return None
+    images = sensors.agreement.reconcile(link, cube, cube_valid, bands, fine_valid)
+    return Observed(link, cube, cube_valid, valid, images)
+
+
+def stacked(sharpeners: tuple[SceneModel, ...], layers: tuple[Layer, ...]) -> Layer:
+    """The finest layer, followed by the bands of as many others as there are sharpeners."""
+    fine = layers[0]
+    for sharpener, layer in zip(sharpeners, layers[1:], strict=False):
+        sharp = fuse_patch(sharpener, Patch(layer, (fine,)), WHOLE)
+        fine = replace(fine, values=np.concatenate([fine.values, sharp]))
+    return fine
+
+
+def fuse_patch(model: SceneModel, patch: Patch, keep: Window) -> np.ndarray:
+    """The `keep` part of the patch's finest grid, in all bands of its cube; NaN for no data."""
+    sensors, method, count = model.sensors, model.method, len(patch.coarse.values)
+    seen = observe(sensors, patch.coarse, stacked(model.sharpeners, patch.fine))
+    if seen is None:
+        return np.full((count, *patch.fine[0].values[0][keep].shape), np.nan, np.float32)
+    used, spread = sensors.cube.used, sensors.cube.spread
+    if isinstance(method, GuidedMethod):
+        result = estimate(sensors, method, model.gamma, seen.link, seen.cube, seen.images)
+        basis = np.column_stack([spread[:, None] * method.synthesis, sensors.cube.mean])
+    else:
+        result = _by_the_paper(sensors, method, model.gamma, seen)
+        basis = np.column_stack([method.basis, np.zeros(len(used))])
+
+    # NaN in the basis and in the constant map blanks bad bands and missing pixels at no cost.
+    all_bands = np.full((count, basis.shape[1]), np.nan, np.float32)
+    all_bands[used] = basis
+    constant = np.where(seen.valid[keep], np.float32(1), np.float32(np.nan))
+    fused = mix(all_bands, np.concatenate([result.maps[:, *keep], constant[None]]))
+    if result.remainder is not None:
+        bands = np.flatnonzero(result.remainder.any((1, 2)))
+        for chunk in np.split(bands, range(_BANDS_AT_ONCE, len(bands), _BANDS_AT_ONCE)):
+            extra = seen.link.spread(result.remainder[chunk] * spread[chunk, None, None])
+            for band, values in zip(used[chunk], extra, strict=True):
+                fused[band] += values[keep]
+    for band in used[np.isnan(seen.link.coarse[:, seen.cube_valid].sum(1))[used]]:
+        fused[band, seen.link.nearest(np.isnan(seen.link.coarse[band]))[keep]] = np.nan
+    return fused
+
+
+def _by_the_paper(sensors: Sensors, method: PaperMethod, gamma: float, seen: Observed) -> Estimate:
+    response, gain, offset = sensors.in_cube_units()
+    fine = (seen.images.fine - offset[:, None, None]) / gain[:, None, None]
+    cube = seen.cube * sensors.cube.spread[:, None, None] + sensors.cube.mean[:, None, None]
+    maps, _ = solve_tile(
+        np.where(seen.images.trusted, cube, np.nan).astype(np.float32),
+        fine.astype(np.float32),
+        seen.link.spatial,
+        basis=method.basis,
+        response=response,
+        scale=method.peak,
+        gamma=gamma,
+    )
+    return Estimate(maps, None)
