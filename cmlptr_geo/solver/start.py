@@ -8,7 +8,7 @@ from cmlptr_geo.solver.operators import mix
 from cmlptr_geo.solver.problem import Problem, Schedule
 
 # From the fit, the loop can begin at a large penalty and hold the data firmly.
-FROM_THE_FIT = Schedule(iterations=60, penalty=1.0, growth=1.2, stiffness=300.0)
+FROM_THE_FIT = Schedule(iterations=60, penalty=30.0, growth=1.2, stiffness=300.0)
 
 _UNSEEN = 1e-4  # of the largest singular value of P3 S
 _FIT_STEPS = 30

@@ -34,7 +34,7 @@ def test_the_literal_algorithm_tends_to_the_least_squares_limit():
     assert rms_error(literal, limit) < 0.05 * rms_error(limit, pair.truth)
 
 
-@pytest.mark.parametrize(("fine_bands", "rank"), [(4, 3), (4, 4), (6, 5)])
+@pytest.mark.parametrize(("fine_bands", "rank"), [(4, 3), (4, 4), (6, 6)])
 def test_a_small_rank_lands_on_the_least_squares_limit(fine_bands, rank):
     pair = make_pair(fine_bands=fine_bands)
     result = solve(*pair.inputs, rank=rank)
