@@ -13,7 +13,17 @@ from cmlptr_geo import accessor as _accessor  # noqa: F401  (registers .cmlptr)
 from cmlptr_geo._version import __version__
 from cmlptr_geo.errors import CmlptrError, CmlptrWarning
 from cmlptr_geo.fusion import fuse
+from cmlptr_geo.quality.self_check import SelfCheck, self_check
 from cmlptr_geo.readers import open_raster
 from cmlptr_geo.solver.arrays import solve
 
-__all__ = ["CmlptrError", "CmlptrWarning", "__version__", "fuse", "open_raster", "solve"]
+__all__ = [
+    "CmlptrError",
+    "CmlptrWarning",
+    "SelfCheck",
+    "__version__",
+    "fuse",
+    "open_raster",
+    "self_check",
+    "solve",
+]

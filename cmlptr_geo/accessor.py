@@ -11,6 +11,7 @@ import xarray as xr
 from cmlptr_geo import fusion, writers
 from cmlptr_geo.align import Image
 from cmlptr_geo.quality import pictures
+from cmlptr_geo.quality.self_check import SelfCheck, self_check
 from cmlptr_geo.settings import WriteSettings
 
 if TYPE_CHECKING:
@@ -27,6 +28,10 @@ class CmlptrAccessor:
     def fuse(self, msi: Image, **settings: Any) -> xr.DataArray:
         """Give this cube the detail of the fine image `msi`; see `cmlptr_geo.fuse`."""
         return fusion.fuse(self._array, msi, **settings)
+
+    def self_check(self, msi: Image, **settings: Any) -> SelfCheck:
+        """Score this cube's fusion with `msi`; see `cmlptr_geo.self_check`."""
+        return self_check(self._array, msi, **settings)
 
     def to_geotiff(self, path: str | Path, *, progressbar: bool = False, **settings: Any) -> Path:
         """Compute the array tile by tile into a tiled, compressed GeoTIFF with its wavelengths.

@@ -1,0 +1,180 @@
+"""Wald's test: degrade both images, fuse those, and take the original cube as the truth."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from scipy import ndimage
+
+from cmlptr_geo.calibration.scene import calibrate
+from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.fusion import Fusion, Plan
+from cmlptr_geo.model.link import Link
+from cmlptr_geo.model.scene import SceneModel
+from cmlptr_geo.model.tile import WHOLE, fuse_patch, stacked
+from cmlptr_geo.patch import Layer, Patch, Window
+from cmlptr_geo.quality.degrading import coarsened, degraded, inside
+
+# Pixels of the degraded cube, along a window and in all.
+_WANTED_SIDE, _LEAST_SIDE = 24, 4
+_WANTED_PIXELS, _LEAST_PIXELS = 100, 36
+_LEAST_REDUCTION = 2.0
+# Bounds on what is read: a window's side in coarse and in fine pixels, and fine pixels in all.
+_COARSE_SIDE, _FINE_SIDE, _FINE_PIXELS = (48, 112), 900, 2_500_000
+_MOST_WINDOWS = 6
+
+
+class Untestable(Exception):
+    """The test cannot be run on this scene. The message says why."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    """RMS errors in each band of the cube, NaN in bad ones."""
+
+    reduction: float
+    fused: np.ndarray
+    upsampled: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Place:
+    """The cube, and the fine image degraded onto the cube's pixels."""
+
+    cube: Layer
+    fine: Layer
+
+    @property
+    def valid(self) -> np.ndarray:
+        return np.isfinite(self.cube.values).any(0)
+
+
+def run_trial(fusion: Fusion, sample: Sequence[Patch]) -> Trial:
+    """The degraded pair is calibrated afresh, so that nothing is learnt from the truth."""
+    plan, model = fusion.plan, fusion.calibration.model
+    margin = math.ceil(model.sensors.optics.shift.bound + max(plan.pair.ratio))
+    read = (plan.pair.patches([window], margin)[0] for window in _windows(plan, sample))
+    places = [place for patch in read if (place := _on_the_cubes_grid(model, patch))]
+    step = _reduction(places, plan.pair.ratio)
+    places = [place for place in places if min(np.divide(place.valid.shape, step)) >= 2]
+    patches = [_reduced(model, place, plan, step, sample[0]) for place in places]
+    try:
+        reduced_model = calibrate(patches, plan.inputs, plan.settings).model
+    except CmlptrError:
+        raise Untestable("the two images have too little in common once degraded") from None
+
+    squares, counts = np.zeros((2, plan.band_count)), np.zeros(plan.band_count)
+    for place, patch in zip(places, patches, strict=True):
+        results = fuse_patch(reduced_model, patch, WHOLE), _cubic(patch.coarse, place.cube)
+        errors = np.stack(results) - place.cube.values
+        scored = np.isfinite(errors).all(0)
+        squares += np.square(errors, dtype=float).sum((2, 3), where=scored)
+        counts += scored.sum((1, 2))
+    if not counts.any():
+        raise Untestable("no pixel keeps its data once degraded")
+    fused, upsampled = np.sqrt(squares / np.where(counts, counts, np.nan))
+    return Trial(math.sqrt(math.prod(step)), fused, upsampled)
+
+
+def _windows(plan: Plan, sample: Sequence[Patch]) -> list[Window]:
+    """A few large windows that do not overlap, where the sample found data."""
+    ratio = max(plan.pair.ratio)
+    side = min(ratio * np.clip(_WANTED_SIDE * ratio, *_COARSE_SIDE), max(_FINE_SIDE, 14 * ratio))
+    axes = []
+    for span in plan.area:
+        count = math.ceil((span.stop - span.start) / side / 1.2)
+        edges = np.linspace(span.start, span.stop, count + 1).round().astype(int).tolist()
+        axes.append([slice(*pair) for pair in pairwise(edges)])
+
+    def touched(axis: list[slice], lines: np.ndarray) -> list[int]:
+        shares = np.array([np.mean((lines >= span.start) & (lines < span.stop)) for span in axis])
+        return np.flatnonzero(shares >= 0.8 * shares.max()).tolist()
+
+    cells = sorted(
+        {
+            (row, col)
+            for patch in sample
+            for row in touched(axes[0], patch.fine[0].rows)
+            for col in touched(axes[1], patch.fine[0].cols)
+        }
+    )
+    count = int(np.clip(_FINE_PIXELS // side**2, 1, _MOST_WINDOWS))
+    chosen = np.unique(((np.arange(count) + 0.5) * len(cells) / count).astype(int))
+    return [(axes[0][cells[index][0]], axes[1][cells[index][1]]) for index in chosen]
+
+
+def _on_the_cubes_grid(model: SceneModel, patch: Patch) -> _Place | None:
+    """The shift is undone on the way. None if the images have no data in common here."""
+    link = Link(model.sensors.optics, patch.coarse, patch.fine[0])
+    if not link.coarse.size:
+        return None
+    bands, used = stacked(model.sharpeners, patch.fine).values, model.sensors.fine.used
+    fine = np.full((len(bands), *link.coarse.shape[1:]), np.nan, np.float32)
+    fine[used] = degraded(link, bands[used])
+    valid = inside(link) & np.isfinite(fine[used]).all(0) & np.isfinite(link.coarse).any(0)
+    if not valid.any():
+        return None
+    (box,) = ndimage.find_objects(valid.astype(np.uint8))
+    rows, cols = (
+        round(lines[0] / step) + np.arange(span.start, span.stop, dtype=float)
+        for lines, step, span in zip(
+            (patch.fine[0].rows, patch.fine[0].cols), patch.coarse.step, box, strict=True
+        )
+    )
+    return _Place(
+        *(
+            Layer(np.where(valid, values, np.float32(np.nan))[:, *box], rows, cols, (1, 1))
+            for values in (link.coarse, fine)
+        )
+    )
+
+
+def _reduction(places: Sequence[_Place], ratio: tuple[float, float]) -> tuple[float, float]:
+    """The pair's own ratio, or as much of it as leaves enough pixels to calibrate on."""
+    pixels = sum(place.valid.sum() for place in places)
+    widest = max((min(place.valid.shape) for place in places), default=0)
+    most = min(math.sqrt(pixels / _WANTED_PIXELS), widest / _LEAST_SIDE)
+    most = max(math.floor(2 * most) / 2, _LEAST_REDUCTION)
+    if pixels < _LEAST_PIXELS * most**2 or widest < _LEAST_SIDE * most:
+        raise Untestable("the images share too small an area")
+    return min(ratio[0], most), min(ratio[1], most)
+
+
+def _reduced(
+    model: SceneModel, place: _Place, plan: Plan, step: tuple[float, float], like: Patch
+) -> Patch:
+    """The degraded pair. Coarser bands of the fine image stay coarser than the rest."""
+    edges = np.cumsum([len(bands) for bands in plan.pair.fine_bands])[:-1]
+    finest, *others = (
+        replace(place.fine, values=values) for values in np.split(place.fine.values, edges)
+    )
+    layers = [finest]
+    for values, sharpener, layer in zip(others, model.sharpeners, like.fine[1:], strict=True):
+        own = min(layer.step[0], step[0]), min(layer.step[1], step[1])
+        layers.append(coarsened(values, sharpener.sensors.optics.blur, layer.step, own))
+    cube = coarsened(place.cube, model.sensors.optics.blur, plan.pair.ratio, step)
+    return Patch(cube, tuple(layers))
+
+
+def _cubic(coarse: Layer, onto: Layer) -> np.ndarray:
+    """Cubic splines through the coarse values. A hole takes its nearest value, so as not to ring."""
+    values = coarse.values.copy()
+    for band in values:
+        if (holes := np.isnan(band)).any() and not holes.all():
+            band[:] = band[*ndimage.distance_transform_edt(holes, return_indices=True)[1]]
+    down, across = (
+        np.array(
+            [
+                ndimage.map_coordinates(unit, [(lines - centres[0]) / step], mode="nearest")
+                for unit in np.eye(len(centres), dtype=np.float32)
+            ]
+        )
+        for lines, centres, step in zip(
+            (onto.rows, onto.cols), (coarse.rows, coarse.cols), coarse.step, strict=True
+        )
+    )
+    return down.T @ values @ across
