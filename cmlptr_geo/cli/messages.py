@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator
 
@@ -16,7 +17,8 @@ from cmlptr_geo.jobs.job import current_scene
 
 _log = logging.getLogger("cmlptr_geo")
 _VERBOSITY = "cmlptr_geo.verbosity"
-_SECONDS_BETWEEN_LOGGED_BARS = 10
+_SECONDS_BETWEEN_PROGRESS_LINES = 10
+_COUNTS = "{n}/{total} tiles, {elapsed} gone, {remaining} left"
 
 
 class _PlainLines(logging.Handler):
@@ -57,7 +59,9 @@ def verbosity_options(command: click.Command) -> click.Command:
         (["-q", "--quiet"], "Show only warnings and errors; twice, only errors."),
     ]:
         command.params.append(
-            click.Option(flags, count=True, expose_value=False, callback=count, help=text)
+            click.Option(
+                flags, count=True, show_default=False, expose_value=False, callback=count, help=text
+            )
         )
     return command
 
@@ -82,7 +86,10 @@ def messages_on_stderr(ctx: click.Context) -> Iterator[None]:
 
 @contextlib.contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
-    """Yield `progress(done, total)`. The bar appears at the first call, and not under -q."""
+    """Yield `progress(done, total)`: a bar on a terminal, and elsewhere a line now and then."""
+    if not (sys.stderr.isatty() and _log.isEnabledFor(logging.INFO)):
+        yield _ProgressLines(label)
+        return
     bar: tqdm | None = None
 
     def progress(done: int, total: int) -> None:
@@ -92,12 +99,9 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
                 desc=label,
                 total=total,
                 initial=done,  # Tiles kept from an earlier run must not count towards the pace.
-                file=sys.stderr,
-                disable=not _log.isEnabledFor(logging.INFO),
-                mininterval=0.2 if sys.stderr.isatty() else _SECONDS_BETWEEN_LOGGED_BARS,
                 leave=current_scene.get() is None,
                 smoothing=0.1,
-                bar_format="{l_bar}{bar}| {n}/{total} tiles, {elapsed} gone, {remaining} left",
+                bar_format="{l_bar}{bar}| " + _COUNTS,
             )
         bar.update(done - bar.n)
 
@@ -106,3 +110,23 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
     finally:
         if bar is not None:
             bar.close()
+
+
+class _ProgressLines:
+    """A bar's carriage returns would garble a log file."""
+
+    def __init__(self, label: str) -> None:
+        self._label = label
+        self._kept: int | None = None
+        self._start = self._due = time.monotonic()
+
+    def __call__(self, done: int, total: int) -> None:
+        now = time.monotonic()
+        if self._kept is None:
+            self._kept = done
+        if now >= self._due or done == total:
+            self._due = now + _SECONDS_BETWEEN_PROGRESS_LINES
+            counts = tqdm.format_meter(
+                done, total, now - self._start, initial=self._kept, bar_format=_COUNTS
+            )
+            _log.info("%s: %s", self._label, counts)

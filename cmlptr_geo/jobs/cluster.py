@@ -59,7 +59,7 @@ class Cluster:
     def join(self) -> None:
         """Connect to the scheduler, if the settings name one."""
         if self.settings.scheduler and self._client is None:
-            client = remote.join(self.settings.scheduler, self.settings.wait, _dask_log_level())
+            client = remote.join(self.settings.scheduler, self.settings.wait)
             self._adopt(client)
 
     def expect(self, values: int, files: Sequence[Path]) -> None:
@@ -70,7 +70,7 @@ class Cluster:
             if workers and self._starting is None:
                 _log.debug("Starting %d workers", workers)
                 self._starting = self._stack.enter_context(
-                    starting_cluster(workers, self.memory_limit, _dask_log_level())
+                    starting_cluster(workers, self.memory_limit)
                 )
         if self.settings.scheduler:
             remote.check_files(self._client, files)
@@ -115,8 +115,3 @@ def _default_workers(memory_limit: str | int | None) -> int:
     """One for each core that this process may use, as far as memory allows."""
     fitting = machine_memory() // int(memory_limit or _LEAST_WORKER_MEMORY) - 1
     return max(1, min(cpu_count(), fitting))
-
-
-def _dask_log_level() -> int:
-    """Dask logs a traceback for each failure that we report in a line, so only -v shows its log."""
-    return logging.WARNING if _log.isEnabledFor(logging.DEBUG) else logging.CRITICAL

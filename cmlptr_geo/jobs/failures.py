@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import logging
+import sys
+from collections.abc import Iterator
+
 from rasterio.errors import RasterioError
 
 from cmlptr_geo.errors import CmlptrError
@@ -20,3 +25,29 @@ def describe(error: BaseException) -> str:
     else:
         text = f"{type(error).__name__}: {error}"
     return " ".join(line.strip() for line in text.splitlines())
+
+
+def quieten_dask() -> int:
+    """Dask logs tracebacks for failures that we report in a line, so only -v shows its log.
+
+    Importing `distributed` sets the levels, so call this after that. Returns the level chosen.
+    """
+    verbose = logging.getLogger(__name__).isEnabledFor(logging.DEBUG)
+    level = logging.WARNING if verbose else logging.CRITICAL
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(level)
+    return level
+
+
+@contextlib.contextmanager
+def worker_deaths_explained() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        distributed = sys.modules.get("distributed")  # Slow to import, and unused without workers.
+        if distributed and isinstance(error, distributed.KilledWorker):
+            raise CmlptrError(
+                "one worker after another died on the same tile, most likely for lack of memory;"
+                " give them more (--memory-limit, or fewer --workers), or use a smaller --tile"
+            ) from None
+        raise

@@ -14,6 +14,7 @@ from typing import Any
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.jobs.job import Job
 from cmlptr_geo.jobs.outputs import outputs_of, refuse_collisions
+from cmlptr_geo.labelled import without_credentials
 from cmlptr_geo.settings import (
     FuseSettings,
     ReadSettings,
@@ -26,6 +27,7 @@ from cmlptr_geo.writers.target import local_path
 
 FORMAT_VERSION = 1
 _MOST_BYTES = 16 * 2**20
+_BACKSLASH_HINT = "; put paths with backslashes in single quotes"
 
 # Each field of a Job that holds settings, with their class and the prefix of their keys.
 _GROUPS: dict[str, tuple[type[Settings], str]] = {
@@ -78,21 +80,31 @@ def _parse(path: Path) -> dict[str, Any]:
         raise CmlptrError(f"a job file holds at most {_MOST_BYTES >> 20} MiB; is this one?")
     is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        text = raw.decode("utf-16" if is_utf16 else "utf-8-sig")
-        return tomllib.loads(re.sub(r"\r\n?", "\n", text))
+        text = re.sub(r"\r\n?", "\n", raw.decode("utf-16" if is_utf16 else "utf-8-sig"))
+        return tomllib.loads(text)
     except UnicodeDecodeError as error:
         # Guessing a code page could turn a path into another one.
         line = raw.count(b"\n", 0, error.start) + 1
         raise CmlptrError(f"line {line} is not UTF-8; save the file as UTF-8") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        hint = "; put paths with backslashes in single quotes" if "\\" in text else ""
-        raise CmlptrError(f"not valid TOML: {error}{hint}") from None
+        raise CmlptrError(f"not valid TOML: {error}{_syntax_hint(error, text)}") from None
+
+
+def _syntax_hint(error: Exception, text: str) -> str:
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    if "\\" in line:
+        return _BACKSLASH_HINT
+    # The escaped form shows what an editor hides, such as a no-break space or a curly quote.
+    return f"; the line reads {without_credentials(line)[:80]!a}" if line else ""
 
 
 def _sections(document: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     version = document.get("version", 1)
     if type(version) is not int or version != FORMAT_VERSION:
-        raise CmlptrError(f"version is {version!r}, but this program reads {FORMAT_VERSION}")
+        raise CmlptrError(
+            f"version is {version!r}, but this program reads version = {FORMAT_VERSION}"
+        )
     if stray := next((key for key in document if key in _SETTING_KEYS), None):
         raise CmlptrError(f"{stray!r} stands outside any table; put it under [defaults]")
     refuse_unknown(document, ["version", "defaults", "scene"], "key")
@@ -149,16 +161,17 @@ def _names_a_file(setting: str, value: str, folder: Path) -> bool:
 def _text(values: Mapping[str, Any], key: str) -> str:
     value = values[key]
     if not isinstance(value, str) or not value.strip():
-        raise CmlptrError(f"{key} must be text in quotes, not {value!r}")
+        raise CmlptrError(f"{key} must be text in quotes and not empty, not {value!r}")
     if re.search(r"[\x00-\x1f]", value):
-        raise CmlptrError(
-            f"{key} holds a control character ({value!r});"
-            " put paths with backslashes in single quotes"
-        )
+        raise CmlptrError(f"{key} holds a control character ({value!r}){_BACKSLASH_HINT}")
     return value
 
 
 def _located(name: str, folder: Path) -> str:
     if re.match(r"[A-Za-z][\w+]+:[/\"]|[A-Z][A-Z0-9_]+:|/vsi", name):  # A URL, or a name of GDAL's.
         return name
+    try:
+        os.fsencode(name)
+    except UnicodeEncodeError:
+        raise CmlptrError(f"this locale cannot spell {name!a}; set PYTHONUTF8=1") from None
     return str(folder / os.path.expanduser(name))  # noqa: PTH111 (it bears an unknown user)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
-import logging
 import os
 import signal
 import sys
@@ -12,6 +12,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import dask
+import psutil
+
+from cmlptr_geo.jobs.failures import quieten_dask
 
 _WORKER_MODULE = "cmlptr_geo.jobs.worker"
 _LOOPBACK = "127.0.0.1"
@@ -52,14 +55,14 @@ _DASK_CONFIG = {
 
 
 @contextlib.contextmanager
-def starting_cluster(workers: int, memory_limit: int, log_level: int) -> Iterator[Future[Any]]:
+def starting_cluster(workers: int, memory_limit: int) -> Iterator[Future[Any]]:
     """Start a LocalCluster in the background, and close it on the way out."""
     with _environment({**_REUSED_HEAP, **os.environ, **_ONE_THREAD}):
         if _START_METHOD == "forkserver":
             _start_fork_server()
         # The pool is left first, so a start that is under way ends before the cluster is closed.
         with contextlib.ExitStack() as stack, ThreadPoolExecutor(1, "cluster-start") as pool:
-            yield pool.submit(_local_cluster, stack, workers, memory_limit, log_level)
+            yield pool.submit(_local_cluster, stack, workers, memory_limit)
 
 
 @contextlib.contextmanager
@@ -79,17 +82,25 @@ def _start_fork_server() -> None:
 
     forkserver.set_forkserver_preload([_WORKER_MODULE])
     resource_tracker.ensure_running()  # It resets the signal mask, so it goes first.
+    others = psutil.Process().children()
     # Ctrl-C reaches every process of the group, but only this one is to act on it.
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         forkserver.ensure_running()
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    for server in set(psutil.Process().children()).difference(others):
+        atexit.register(_stop_fork_server, server)
 
 
-def _local_cluster(
-    stack: contextlib.ExitStack, workers: int, memory_limit: int, log_level: int
-) -> Any:
+def _stop_fork_server(server: psutil.Process) -> None:
+    """Left alone it outlives the command by a moment, and holds its pipes open meanwhile."""
+    with contextlib.suppress(psutil.NoSuchProcess):
+        server.kill()
+        server.wait()
+
+
+def _local_cluster(stack: contextlib.ExitStack, workers: int, memory_limit: int) -> Any:
     from distributed import LocalCluster, Nanny
 
     class AbruptNanny(Nanny):
@@ -100,7 +111,7 @@ def _local_cluster(
                 await self.process.process.kill()  # type: ignore[union-attr]
             await super().kill(*args, **options)
 
-    logging.getLogger("distributed").setLevel(log_level)
+    log_level = quieten_dask()
     stack.enter_context(dask.config.set(_DASK_CONFIG))
     cluster = LocalCluster(
         n_workers=workers,

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from cmlptr_geo._version import __version__
 from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.jobs.failures import quieten_dask
 from cmlptr_geo.labelled import without_credentials
 
 if TYPE_CHECKING:
@@ -20,11 +21,11 @@ _log = logging.getLogger(__name__)
 _CONNECT_SECONDS = 10
 
 
-def join(address: str, wait: float, log_level: int) -> Client:
+def join(address: str, wait: float) -> Client:
     """The default client from now on, of a scheduler that has workers with this version."""
     from distributed import Client
 
-    logging.getLogger("distributed").setLevel(log_level)
+    quieten_dask()
     name = without_credentials(address)
     timeout = min(wait, _CONNECT_SECONDS)
     try:

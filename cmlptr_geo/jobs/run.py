@@ -17,6 +17,7 @@ from cmlptr_geo import fusion, writers
 from cmlptr_geo.errors import CmlptrWarning
 from cmlptr_geo.jobs import outputs
 from cmlptr_geo.jobs.cluster import Cluster
+from cmlptr_geo.jobs.failures import worker_deaths_explained
 from cmlptr_geo.jobs.job import Job
 from cmlptr_geo.jobs.outputs import Output
 from cmlptr_geo.readers import open_raster
@@ -85,6 +86,7 @@ def calibrate(planned: PlannedJob, pending: list[Output], cluster: Cluster) -> f
     return fusion.prepare(planned.plan)
 
 
+@worker_deaths_explained()
 def write(
     planned: PlannedJob, fused: fusion.Fusion, output: Output, progress_for: ProgressFor
 ) -> None:

@@ -9,7 +9,7 @@ import pytest
 
 import cmlptr_geo
 from cmlptr_geo.cli import cmlptr
-from cmlptr_geo.cli.messages import verbosity_options
+from cmlptr_geo.cli.messages import progress_bar, verbosity_options
 from tests.jobs.commands import invoke, refusal, succeed
 
 
@@ -84,3 +84,17 @@ def test_the_installed_commands_run(launcher):
     program = Path(sys.executable).with_name(launcher[0])
     done = subprocess.run([program, *launcher[1:], "--version"], capture_output=True, text=True)
     assert done.stdout == f"cmlptr {cmlptr_geo.__version__}\n", done.stderr
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_is_a_bar_on_a_terminal_and_lines_elsewhere(command, terminal):
+    def work():
+        sys.stderr.isatty = lambda: terminal
+        with progress_bar("a.tif") as progress:
+            for done in range(5, 9):
+                progress(done, 8)
+
+    command(work)
+    text = succeed("trial").stderr
+    assert "5/8 tiles" in text and "8/8 tiles" in text
+    assert ("\r" in text) == ("100%" in text) == terminal

@@ -1,5 +1,6 @@
 """Real processes meet real faults."""
 
+import json
 import os
 import re
 import signal
@@ -80,6 +81,20 @@ def test_a_stopped_command_spares_the_old_output_and_resumes(number, scene, clea
     assert 2 <= tiles_kept(succeed(*fuse, "--resume")) < 18
     assert_same_pixels(out, clean)
     assert names_in(out.parent) == [out.name]
+
+
+def test_a_tile_that_kills_every_worker_ends_the_run(pair, out, tmp_path):
+    poison = tmp_path / "poison.py"
+    poison.write_text(
+        "import os\n"
+        "def dask_setup(worker):\n"
+        "    worker.executors['default'].submit = lambda *_: os._exit(9)\n"
+    )
+    env = {"DASK_DISTRIBUTED__WORKER__PRELOAD": json.dumps([str(poison)])}
+    with started(*COMMAND, "-qq", "fuse", *pair, "-o", out, "--workers", 1, env=env) as command:
+        (line,) = command.communicate(timeout=PATIENCE)[1].splitlines()
+    assert command.returncode == 1 and "died on the same tile" in line
+    assert names_in(out.parent) == []
 
 
 def test_a_full_disk_spares_the_old_output_and_resumes(pair, clean, out):

@@ -77,6 +77,7 @@ def test_a_code_page_is_not_guessed(tmp_path):
         ("version = 2\n" + SCENE, "version is 2"),
         ("rank = 2\n" + SCENE, r"put it under \[defaults\]"),
         ("[[scene]\n", "not valid TOML.*line 1"),
+        ("version =\xa01\n", r"the line reads .version =\\xa01"),
         (
             "[defaults]\nrnak = 3\n" + SCENE,
             r"\[defaults\]: unknown key 'rnak'; did you mean 'rank'",

@@ -12,6 +12,7 @@ import rasterio
 import xarray as xr
 from distributed import Client
 
+from cmlptr_geo.jobs.cluster import Cluster
 from tests.jobs.commands import (
     PATIENCE,
     SMALL_TILES,
@@ -127,8 +128,6 @@ def test_a_worker_that_cannot_see_an_input_is_named(client, join, scene, unmount
 
 
 def test_a_tile_that_a_worker_cannot_read_is_named(client, join, scene, out, tmp_path, monkeypatch):
-    from cmlptr_geo.jobs.cluster import Cluster
-
     hsi, msi = scene.save(tmp_path)
     with rasterio.open(msi) as file:
         middle = int(
