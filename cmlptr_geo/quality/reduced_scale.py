@@ -161,7 +161,7 @@ def _reduced(
 
 
 def _cubic(coarse: Layer, onto: Layer) -> np.ndarray:
-    """Cubic splines through the coarse values. A hole takes its nearest value, so as not to ring."""
+    """Interpolate by cubic splines. Holes take the nearest value, to avoid ringing."""
     values = coarse.values.copy()
     for band in values:
         if (holes := np.isnan(band)).any() and not holes.all():

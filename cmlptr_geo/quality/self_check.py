@@ -75,7 +75,7 @@ class SelfCheck:
 def percent(share: float) -> str:
     if math.isnan(share):
         return "not measured"
-    return f"{share:.{2 if share < 0.01 else 1}%}"
+    return f"{share:.{2 if share < 0.001 else 1}%}"
 
 
 def check_fusion(fusion: Fusion, sample: Sequence[Patch]) -> SelfCheck:
@@ -91,9 +91,9 @@ def check_fusion(fusion: Fusion, sample: Sequence[Patch]) -> SelfCheck:
     fused, upsampled = _overall(trial.fused), _overall(trial.upsampled)
     if fused >= upsampled:
         doubts.append(
-            f"fusion does not beat cubic upsampling on this pair: at reduced scale its RMS error is "
-            f"{fused:.3g} against {upsampled:.3g}; check that the images are of the same date and "
-            "free of cloud, and any --method, --rank, --srf or --psf-fwhm that you gave"
+            f"fusion does not beat cubic upsampling on this pair: at reduced scale its RMS error "
+            f"is {fused:.3g} against {upsampled:.3g}; check that the images are of the same date "
+            "and free of cloud, and any --method, --rank, --srf or --psf-fwhm that you gave"
         )
     for message in doubts:
         warnings.warn(message, CmlptrWarning, stacklevel=3)

@@ -1,0 +1,119 @@
+"""Chooses the part of a scene that the report shows, and fuses it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmlptr_geo.calibration.sample import draw
+from cmlptr_geo.fusion import Fusion, Plan
+from cmlptr_geo.geometry.grid import Window, grow, intersect, relative
+from cmlptr_geo.model.link import Link
+from cmlptr_geo.model.tile import fuse_patch
+from cmlptr_geo.patch import Patch
+from cmlptr_geo.resources import one_blas_thread
+
+# Lossless pictures of this size keep the page under 2 MB even if they show pure noise.
+_HEIGHT, _WIDTH = 352, 480
+# Of the longer side: a marker this near the edge would be cut off.
+_MARKER_MARGIN = 0.06
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    """A `window` of the output. Images are (band, y, x), with NaN for no data."""
+
+    window: Window
+    fused: np.ndarray
+    uncertainty: np.ndarray
+    _spectra: np.ndarray  # (band, n): the cube's pixels
+    _over: np.ndarray  # (y, x): which of them lies over each fine pixel
+
+    @property
+    def valid(self) -> np.ndarray:
+        return np.isfinite(self.uncertainty[0])
+
+    def cube(self, bands: Sequence[int]) -> np.ndarray:
+        """These bands of the cube, moved by its shift and repeated onto the fine grid."""
+        return np.where(self.valid, self._spectra[list(bands)][:, self._over], np.nan)
+
+    def spectrum_before(self, row: int, col: int) -> np.ndarray:
+        return self._spectra[:, self._over[row, col]]
+
+    def places(self, bands: Sequence[int]) -> dict[str, tuple[int, int]]:
+        """Pixels of four kinds, judged in `bands`, that lie far from each other."""
+        after = self.fused[list(bands)]
+        brightness, change = after.sum(0), np.abs(after - self.cube(bands)).sum(0)
+        usable = np.isfinite(change)
+        margin = math.ceil(_MARKER_MARGIN * max(usable.shape))
+        inner = np.zeros_like(usable)
+        inner[margin:-margin, margin:-margin] = True
+        pixels = np.argwhere(usable & inner if (usable & inner).any() else usable)
+        if not len(pixels):
+            return {}
+        chosen: dict[str, tuple[int, int]] = {}
+        for kind, measure, quantiles in (
+            ("Much changed", change, (0.98, 0.995)),
+            ("Bright", brightness, (0.92, 0.98)),
+            ("Dark", brightness, (0.02, 0.08)),
+            ("Typical", brightness, (0.45, 0.55)),
+        ):
+            values = measure[*pixels.T]
+            low, high = np.quantile(values, quantiles, method="nearest")
+            candidates = pixels[(values >= low) & (values <= high)]
+            others = np.array(list(chosen.values()) or [(0, 0)])
+            distance = np.linalg.norm(candidates[:, None] - others, axis=2).min(1)
+            order = np.argsort(distance, kind="stable")
+            row, col = candidates[order[int(0.8 * len(order))]].tolist()
+            chosen[kind] = row, col
+        return dict(reversed(chosen.items()))
+
+
+def excerpt_of(fusion: Fusion, sample: Sequence[Patch]) -> Excerpt | None:
+    """None if the output has no data, as within bounds that hold only cloud."""
+    plan, model = fusion.plan, fusion.calibration.model
+    if plan.area != plan.grid.window:
+        sample = draw(plan.pair.patches, plan.grid.window, max(plan.pair.ratio))
+    if not sample:
+        return None
+    window = _window_around(max(sample, key=_interest), plan)
+    grown = intersect(grow(window, plan.overlap), plan.pair.extent)
+    keep = relative(window, grown)
+    margin = math.ceil(model.sensors.optics.shift.bound + max(plan.pair.ratio))
+    (patch,) = plan.pair.patches([grown], margin)
+    with one_blas_thread():
+        fused, uncertainty = fuse_patch(model, patch, keep), fusion.patch_uncertainty(patch, keep)
+    if np.isnan(uncertainty[0]).all():
+        return None
+    link = Link(model.sensors.optics, patch.coarse, patch.fine[0])
+    numbers = np.arange(link.coarse[0].size).reshape(link.coarse.shape[1:])
+    spectra = link.coarse.reshape(len(link.coarse), -1)
+    return Excerpt(window, fused, uncertainty, spectra, link.nearest(numbers)[keep])
+
+
+def _interest(patch: Patch) -> float:
+    """High for a patch full of data and of detail. Medians ignore the edges of clouds."""
+    fine = patch.fine[0].values
+    steps = np.abs(np.diff(fine, axis=2))
+    steps = steps[np.isfinite(steps)]
+    cover = np.isfinite(patch.coarse.values).any(0).mean() * np.isfinite(fine).any(0).mean()
+    return float(cover**2 * np.median(steps)) if steps.size else 0.0
+
+
+def _window_around(patch: Patch, plan: Plan) -> Window:
+    """The whole output if it is small enough."""
+    shape = height, width = plan.grid.shape
+    if height * width <= _HEIGHT * _WIDTH and max(shape) <= 1.5 * _WIDTH:
+        return plan.grid.window
+    fine = patch.fine[0]
+    with_data = np.nonzero(np.isfinite(fine.values).any(0))
+    spans = []
+    for lines, index, side, size in zip(
+        (fine.rows, fine.cols), with_data, (_HEIGHT, _WIDTH), shape, strict=True
+    ):
+        start = int(np.clip(np.median(lines[index]) - side // 2, 0, max(size - side, 0)))
+        spans.append(slice(start, min(start + side, size)))
+    return spans[0], spans[1]

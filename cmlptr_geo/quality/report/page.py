@@ -1,0 +1,107 @@
+"""Gathers what the report shows, and fills in its template."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from cmlptr_geo._version import __version__
+from cmlptr_geo.calibration.summary import summarise
+from cmlptr_geo.fusion import Fusion
+from cmlptr_geo.labelled import without_credentials
+from cmlptr_geo.quality.report import images, sensors
+from cmlptr_geo.quality.report.charts import Chart, Line, line_chart
+from cmlptr_geo.quality.report.excerpt import Excerpt, excerpt_of
+from cmlptr_geo.quality.self_check import SelfCheck, check_fusion, percent
+
+
+def write_report(fusion: Fusion, path: str | Path) -> None:
+    """Only a sample and one crop are fused. The self-check raises its doubts as warnings too."""
+    plan, calibration = fusion.plan, fusion.calibration
+    sample = plan.sample()
+    check, excerpt = check_fusion(fusion, sample), excerpt_of(fusion, sample)
+    coverage = sensors.coverage(calibration)
+    page = _template().render(
+        version=__version__,
+        plan=plan,
+        settings=asdict(replace(plan.settings, tile=plan.tile, overlap=plan.overlap)),
+        metres=sensors.pixel_metres(plan.grid),
+        check=check,
+        warnings=(*check.warnings, *fusion.warnings),
+        coverage=coverage,
+        errors=_error_chart(check, coverage),
+        crop=excerpt and _crop(fusion, excerpt, coverage),
+        estimates=summarise(calibration),
+        fine_bands=calibration.fine_bands,
+        blur=sensors.blur_chart(calibration),
+        responses=sensors.response_charts(calibration),
+    )
+    # A file name that is not valid Unicode must not cost the report.
+    Path(path).write_text(page, encoding="utf-8", errors="replace")
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(number=_number, percent=percent, public=_public)
+    return environment.get_template("page.html")
+
+
+def _public(value: object) -> str:
+    return without_credentials(str(value))
+
+
+def _number(value: float, digits: int = 3) -> str:
+    """Rounded to significant digits, with no exponent for large values; a dash if unknown."""
+    if math.isnan(value):
+        return "\N{EN DASH}"
+    return f"{float(f'{value:.{digits}g}') + 0.0:.10g}"
+
+
+def _error_chart(check: SelfCheck, coverage: sensors.Coverage) -> Chart | None:
+    if check.beats_upsampling is None:
+        return None
+    errors = check.by_band
+    lines = [
+        Line(errors.wavelength.values, errors[name].values, style)
+        for name, style in (("upsampled_error", "cube"), ("fused_error", "fused"))
+    ]
+    return line_chart(lines, coverage.ranges)
+
+
+def _crop(fusion: Fusion, excerpt: Excerpt, coverage: sensors.Coverage) -> dict[str, Any]:
+    bands, grid = fusion.plan.pair.cube_bands, fusion.plan.grid.cut(excerpt.window)
+    present = np.array([np.isfinite(band).any() for band in excerpt.fused])
+    composites = images.composites(excerpt, replace(bands, good=present))
+    places = []
+    for kind, (row, col) in excerpt.places(composites[-1].bands).items():
+        lines = [
+            Line(bands.wavelength, excerpt.spectrum_before(row, col), "cube"),
+            Line(bands.wavelength, excerpt.fused[:, row, col], "fused"),
+        ]
+        places.append(
+            {
+                "kind": kind,
+                "row": row,
+                "col": col,
+                "position": grid.transform @ (col + 0.5, row + 0.5),
+                "chart": line_chart(lines, coverage.ranges),
+            }
+        )
+    return {
+        "window": excerpt.window,
+        "grid": grid,
+        "composites": composites,
+        "places": places,
+        "uncertainty": images.uncertainty_map(excerpt),
+    }

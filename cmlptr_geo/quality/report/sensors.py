@@ -1,0 +1,84 @@
+"""What the report says of the two sensors: shift, blur and responses."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmlptr_geo.calibration.scene import Calibration
+from cmlptr_geo.geometry.grid import Grid
+from cmlptr_geo.model.optics import Optics
+from cmlptr_geo.quality.consistency import measured_bands
+from cmlptr_geo.quality.report.charts import Chart, Line, Range, line_chart
+
+# A fine band sees the wavelengths at which its response exceeds this share of its peak.
+_SEEN = 0.1
+_VISIBLE = 0.005
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """The wavelengths that the fine bands see, and the cube's good bands outside them."""
+
+    ranges: list[Range]
+    unseen: int
+    total: int
+
+
+def pixel_metres(grid: Grid) -> np.ndarray | None:
+    """A pixel's height and width; None on a grid in degrees."""
+    if not grid.crs.is_projected:
+        return None
+    t = grid.transform
+    return np.hypot((t.b, t.a), (t.e, t.d)) * grid.crs.linear_units_factor[1]
+
+
+def coverage(calibration: Calibration) -> Coverage:
+    wavelength = calibration.declared.wavelength
+    order = np.argsort(wavelength)
+    seen = (_responses(calibration)[measured_bands(calibration)] > _SEEN).any(0)[order]
+    centres = wavelength[order]
+    half = np.median(np.diff(centres)) / 2 if len(centres) > 1 else 0
+    ranges: list[Range] = []
+    for index in np.flatnonzero(seen):
+        start, stop = centres[index] - half, centres[index] + half
+        if ranges and seen[index - 1] and start - ranges[-1][1] <= 4 * half:
+            start = ranges.pop()[0]
+        ranges.append((start, stop))
+    return Coverage(ranges, int((~seen).sum()), len(seen))
+
+
+def blur_chart(calibration: Calibration) -> Chart:
+    """Each axis's profile, and a Gaussian one coarse pixel wide, at peaks of 1."""
+    step = calibration.step
+    blurs = *calibration.model.sensors.optics.blur, Optics.declared(step, 1).blur[0]
+    sizes = *step, step[0]
+    reach = max(blur.reach / size for blur, size in zip(blurs, sizes, strict=True))
+    offsets = np.linspace(-reach, reach, 161)
+    lines = [
+        Line(offsets, blur(offsets * size) / blur.weights.max(), style)
+        for blur, size, style in zip(blurs, sizes, ("fused", "cube", "declared"), strict=True)
+    ]
+    return line_chart(lines[::-1])
+
+
+def response_charts(calibration: Calibration) -> dict[int, Chart]:
+    """The estimated response beside the declared one, for each fine band in use that has one."""
+    declared, estimated = calibration.declared, _responses(calibration)
+    order = np.argsort(declared.wavelength)
+    charts = {}
+    for band in np.flatnonzero(measured_bands(calibration)).tolist():
+        curves = {"fused": estimated[band]}
+        if np.isfinite(calibration.fine_bands.wavelength[band]):
+            curves["declared"] = declared.shape[band] / declared.shape[band].max()
+        on = np.flatnonzero(np.max(list(curves.values()), axis=0)[order] > _VISIBLE)
+        near = order[max(on[0] - 1, 0) : on[-1] + 2]
+        lines = [Line(declared.wavelength[near], y[near], style) for style, y in curves.items()]
+        charts[band] = line_chart(lines, x_steps=4)
+    return charts
+
+
+def _responses(calibration: Calibration) -> np.ndarray:
+    response = calibration.model.sensors.in_cube_units()[0]
+    return response / np.maximum(response.max(1, keepdims=True), 1e-30)
