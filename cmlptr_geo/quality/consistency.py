@@ -10,10 +10,12 @@ import numpy as np
 from cmlptr_geo.calibration.scene import Calibration
 from cmlptr_geo.model.link import Link
 from cmlptr_geo.model.tile import WHOLE, fuse_patch
-from cmlptr_geo.patch import Patch
+from cmlptr_geo.patch import Layer, Patch
 from cmlptr_geo.quality.degrading import degraded, inside
 
 _MOST_PIXELS = 250_000  # fine ones
+# A patch is fused in all bands at once, so its side is bounded: in fine pixels, or else coarse.
+_FINE_SIDE, _COARSE_SIDE = 420, 6
 _WHOLE_FOOTPRINT = 0.98
 
 
@@ -22,6 +24,7 @@ def misfits(calibration: Calibration, sample: Sequence[Patch]) -> tuple[float, f
 
     It is NaN where nothing can be compared.
     """
+    sample = [_middle(patch) for patch in sample]
     pixels = sum(patch.fine[0].values[0].size for patch in sample)
     cube, fine = np.zeros(2), np.zeros(2)
     for patch in sample[:: math.ceil(pixels / _MOST_PIXELS)]:
@@ -40,6 +43,16 @@ def measured_bands(calibration: Calibration) -> np.ndarray:
     return ~calibration.declared.beyond & response.any(1)
 
 
+def _middle(patch: Patch) -> Patch:
+    fine = patch.fine[0]
+    side = max(_FINE_SIDE, round(_COARSE_SIDE * max(patch.coarse.step)))
+    rows, cols = (
+        slice(max(size - side, 0) // 2, (size + side) // 2) for size in fine.values.shape[1:]
+    )
+    cut = Layer(fine.values[:, rows, cols], fine.rows[rows], fine.cols[cols], fine.step)
+    return Patch(patch.coarse, (cut, *patch.fine[1:]))
+
+
 def _fine_layers(
     calibration: Calibration, patch: Patch, fused: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -50,10 +63,10 @@ def _fine_layers(
         Link(sharpener.sensors.optics, layer, patch.fine[0])
         for sharpener, layer in zip(model.sharpeners, patch.fine[1:], strict=True)
     ]
-    bands = [(band, None) for band in patch.fine[0].values]
-    bands_with_links = [*bands, *((band, link) for link in links for band in link.coarse)]
+    bands: list[tuple[np.ndarray, Link | None]] = [(band, None) for band in patch.fine[0].values]
+    bands += [(band, link) for link in links for band in link.coarse]
     for index in np.flatnonzero(measured_bands(calibration)):
-        values, link = bands_with_links[sensors.fine.used[index]]
+        values, link = bands[sensors.fine.used[index]]
         if not values.size:
             continue
         standardised = (values - sensors.fine.mean[index]) / sensors.fine.spread[index]

@@ -26,6 +26,7 @@ _LEAST_REDUCTION = 2.0
 # Bounds on what is read: a window's side in coarse and in fine pixels, and fine pixels in all.
 _COARSE_SIDE, _FINE_SIDE, _FINE_PIXELS = (48, 112), 900, 2_500_000
 _MOST_WINDOWS = 6
+_ROUNDING = 1e-6  # of the cube's largest value
 
 
 class Untestable(Exception):
@@ -77,6 +78,8 @@ def run_trial(fusion: Fusion, sample: Sequence[Patch]) -> Trial:
     if not counts.any():
         raise Untestable("no pixel keeps its data once degraded")
     fused, upsampled = np.sqrt(squares / np.where(counts, counts, np.nan))
+    if np.nanmax(upsampled) <= _ROUNDING * fusion.calibration.peak:
+        raise Untestable("the cube has no detail to restore")
     return Trial(math.sqrt(math.prod(step)), fused, upsampled)
 
 

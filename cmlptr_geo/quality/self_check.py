@@ -20,6 +20,13 @@ from cmlptr_geo.quality.reduced_scale import Trial, Untestable, run_trial
 from cmlptr_geo.resources import one_blas_thread
 from cmlptr_geo.settings import FuseSettings
 
+# Noise alone leaves a few percent.
+_LARGE_MISFIT = 0.2
+_ADVICE = (
+    "check that the images are of the same date and free of cloud, and any --method, --rank, "
+    "--srf or --psf-fwhm that you gave"
+)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SelfCheck:
@@ -92,9 +99,11 @@ def check_fusion(fusion: Fusion, sample: Sequence[Patch]) -> SelfCheck:
     if fused >= upsampled:
         doubts.append(
             f"fusion does not beat cubic upsampling on this pair: at reduced scale its RMS error "
-            f"is {fused:.3g} against {upsampled:.3g}; check that the images are of the same date "
-            "and free of cloud, and any --method, --rank, --srf or --psf-fwhm that you gave"
+            f"is {fused:.3g} against {upsampled:.3g}; {_ADVICE}"
         )
+    elif (misfit := np.fmax(cube_misfit, fine_misfit)) > _LARGE_MISFIT:
+        name = pair.names[0] if misfit == cube_misfit else pair.names[1]
+        doubts.append(f"degraded again, the result is {percent(misfit)} off {name}; {_ADVICE}")
     for message in doubts:
         warnings.warn(message, CmlptrWarning, stacklevel=3)
     by_band = xr.Dataset(
@@ -141,7 +150,8 @@ def self_check(hsi: Image, msi: Image, **settings: Any) -> SelfCheck:
     Warns
     -----
     CmlptrWarning
-        If fusion does not beat upsampling, or if the scene is too small to tell.
+        If fusion does not beat upsampling, if the scene is too small to tell, or if the result is
+        far from either input.
     """
     fusion = prepare(plan(hsi, msi, FuseSettings.from_keywords(settings)))
     return check_fusion(fusion, fusion.plan.sample())

@@ -63,7 +63,8 @@ def page(scene, tmp_path_factory):
     hsi = scene.hsi.assign_attrs(source="https://me:hunter2@example.org/cube.tif?token=hunter2")
     msi = scene.msi.assign_coords(band_name=("band", [MARKUP, *"bcdef"])).copy()
     msi[:, 30:50, 100:125] = 0.9
-    return report(tmp_path_factory.mktemp("page"), hsi, msi.assign_attrs(source=MARKUP + ".tif"))
+    with pytest.warns(cg.CmlptrWarning, match="the result is .*% off"):
+        return report(tmp_path_factory.mktemp("page"), hsi, msi.assign_attrs(source=MARKUP))
 
 
 def test_the_page_gives_the_verdict_first_and_then_the_estimates(page):
@@ -73,9 +74,7 @@ def test_the_page_gives_the_verdict_first_and_then_the_estimates(page):
     np.testing.assert_allclose(
         np.array(numbers, float) / [1, 30, 1, 30], [0.5] * 2 + [-1.25] * 2, atol=0.05
     )
-    assert int(re.search(r"Centre (\d+) nm \(declared 1610\)", page.text)[1]) == pytest.approx(
-        1610, abs=15
-    )
+    assert int(re.search(r"Centre (\d+) nm \(1610\)", page.text)[1]) == pytest.approx(1610, abs=15)
     assert not re.search(r"\bnan\b", re.sub(r'"data:[^"]*"', "", page.source))
 
 
@@ -86,7 +85,7 @@ def test_the_page_needs_nothing_else(page):
 
 
 def test_names_stay_text_and_credentials_stay_out(page):
-    assert page.text.count(MARKUP) >= 2
+    assert page.text.count(MARKUP) == 3  # an input, a warning and a band
     assert not any("onerror" in attrs for _, attrs in page.elements)
     assert "example.org/cube.tif" in page.text and "hunter2" not in page.source
 

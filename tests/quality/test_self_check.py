@@ -106,6 +106,19 @@ def test_a_tiny_scene_is_said_to_be_untested():
     assert check.cube_misfit < 0.01 and "RMS error" not in str(check)
 
 
+def test_a_flat_scene_is_no_victory(scene):
+    with pytest.warns(cg.CmlptrWarning) as caught:
+        check = cg.self_check(0 * scene.hsi + 0.2, 0 * scene.msi + 0.3)
+    assert check.beats_upsampling is None and "no detail" in str(caught[-1].message)
+
+
+def test_a_wrong_blur_shows_as_a_misfit(scene):
+    with pytest.warns(cg.CmlptrWarning) as caught:
+        check = cg.self_check(scene.hsi, scene.msi, psf_fwhm=8)
+    assert max(check.cube_misfit, check.fine_misfit) > 0.2
+    assert "--psf-fwhm" in str(caught[-1].message)
+
+
 def test_holes_and_bad_bands_spoil_nothing(scene, check):
     hsi, msi = scene.hsi.copy(), scene.msi.copy()
     hsi = hsi.assign_coords(good=("band", np.arange(40) != 7))

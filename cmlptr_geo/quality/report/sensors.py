@@ -39,7 +39,7 @@ def coverage(calibration: Calibration) -> Coverage:
     order = np.argsort(wavelength)
     seen = (_responses(calibration)[measured_bands(calibration)] > _SEEN).any(0)[order]
     centres = wavelength[order]
-    half = np.median(np.diff(centres)) / 2 if len(centres) > 1 else 0
+    half = _spacing(wavelength) / 2
     ranges: list[Range] = []
     for index in np.flatnonzero(seen):
         start, stop = centres[index] - half, centres[index] + half
@@ -66,17 +66,21 @@ def blur_chart(calibration: Calibration) -> Chart:
 def response_charts(calibration: Calibration) -> dict[int, Chart]:
     """The estimated response beside the declared one, for each fine band in use that has one."""
     declared, estimated = calibration.declared, _responses(calibration)
-    order = np.argsort(declared.wavelength)
     charts = {}
     for band in np.flatnonzero(measured_bands(calibration)).tolist():
         curves = {"fused": estimated[band]}
         if np.isfinite(calibration.fine_bands.wavelength[band]):
             curves["declared"] = declared.shape[band] / declared.shape[band].max()
-        on = np.flatnonzero(np.max(list(curves.values()), axis=0)[order] > _VISIBLE)
-        near = order[max(on[0] - 1, 0) : on[-1] + 2]
+        on = declared.wavelength[np.max(list(curves.values()), axis=0) > _VISIBLE]
+        reach = np.ptp(on) / 2 + 1.5 * _spacing(declared.wavelength)
+        near = np.abs(declared.wavelength - (on.min() + on.max()) / 2) <= reach
         lines = [Line(declared.wavelength[near], y[near], style) for style, y in curves.items()]
-        charts[band] = line_chart(lines, x_steps=4)
+        charts[band] = line_chart(lines, x_steps=3)
     return charts
+
+
+def _spacing(wavelength: np.ndarray) -> float:
+    return float(np.median(np.diff(np.sort(wavelength)))) if len(wavelength) > 1 else 0.0
 
 
 def _responses(calibration: Calibration) -> np.ndarray:
