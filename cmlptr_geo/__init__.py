@@ -12,7 +12,7 @@ modules behind them are not.
 from cmlptr_geo import accessor as _accessor  # noqa: F401  (registers .cmlptr)
 from cmlptr_geo._version import __version__
 from cmlptr_geo.errors import CmlptrError, CmlptrWarning
-from cmlptr_geo.fusion import fuse
+from cmlptr_geo.fusion import fuse, uncertainty
 from cmlptr_geo.quality.self_check import SelfCheck, self_check
 from cmlptr_geo.readers import open_raster
 from cmlptr_geo.solver.arrays import solve
@@ -26,4 +26,5 @@ __all__ = [
     "open_raster",
     "self_check",
     "solve",
+    "uncertainty",
 ]

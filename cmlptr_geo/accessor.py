@@ -29,6 +29,10 @@ class CmlptrAccessor:
         """Give this cube the detail of the fine image `msi`; see `cmlptr_geo.fuse`."""
         return fusion.fuse(self._array, msi, **settings)
 
+    def uncertainty(self, msi: Image, **settings: Any) -> xr.DataArray:
+        """Predict the error of this cube's fusion with `msi`; see `cmlptr_geo.uncertainty`."""
+        return fusion.uncertainty(self._array, msi, **settings)
+
     def self_check(self, msi: Image, **settings: Any) -> SelfCheck:
         """Score this cube's fusion with `msi`; see `cmlptr_geo.self_check`."""
         return self_check(self._array, msi, **settings)

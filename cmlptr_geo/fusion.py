@@ -8,6 +8,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,12 +22,14 @@ from cmlptr_geo.calibration import sample
 from cmlptr_geo.calibration.learning import Recipe
 from cmlptr_geo.calibration.scene import Calibration, Inputs, calibrate
 from cmlptr_geo.calibration.summary import describe, summarise
+from cmlptr_geo.calibration.uncertainty import fit_errors
 from cmlptr_geo.errors import CmlptrWarning
 from cmlptr_geo.geometry.grid import Grid
 from cmlptr_geo.geometry.tiles import Tiling
 from cmlptr_geo.labelled import label, without_credentials
 from cmlptr_geo.model.scene import SceneModel
 from cmlptr_geo.model.tile import fuse_patch
+from cmlptr_geo.model.uncertainty import ErrorModel, judge_patch
 from cmlptr_geo.patch import Patch, Window
 from cmlptr_geo.resources import memory_per_task, one_blas_thread
 from cmlptr_geo.settings import FuseSettings
@@ -82,8 +85,8 @@ class Plan:
 class _TileTask:
     """A function of the scene model and a patch, named for what the model was fitted from."""
 
-    function: Callable[[SceneModel, Patch, Window], np.ndarray]
-    model: SceneModel
+    function: Callable[[Any, Patch, Window], np.ndarray]
+    model: SceneModel | ErrorModel
     token: str
 
     def __call__(self, patch: Patch, keep: Window) -> np.ndarray:
@@ -111,6 +114,26 @@ class Fusion:
         fused = self._by_tile(fuse_patch, self.calibration.model, replace(bands, good=good), "fuse")
         fused.encoding["peak"] = self.calibration.peak
         return fused
+
+    def uncertainty(self) -> xr.DataArray:
+        unknown = np.full(2, np.nan)
+        bands = Bands(
+            ("rms_error", "disagreement"), unknown, unknown, np.ones(2, bool), (None,) * 2
+        )
+        array = self._by_tile(judge_patch, self._errors, bands, "uncertainty")
+        return array.drop_vars(["wavelength", "fwhm"], errors="ignore")
+
+    def patch_uncertainty(self, patch: Patch, keep: Window) -> np.ndarray:
+        return judge_patch(self._errors, patch, keep)
+
+    @cached_property
+    def _errors(self) -> ErrorModel:
+        plan, patches, model = self.plan, self.plan.sample(), self.calibration.model
+        with one_blas_thread():
+            if plan.settings.method == "guided":
+                return fit_errors(patches, model, None)
+            settings = replace(plan.settings, method="guided", rank=None)
+            return fit_errors(patches, calibrate(patches, plan.inputs, settings).model, model)
 
     def _by_tile(
         self, function: Callable[..., np.ndarray], model: Any, bands: Bands, name: str
@@ -201,3 +224,16 @@ def fuse(hsi: Image, msi: Image, **settings: Any) -> xr.DataArray:
         If the two cannot be fused. The message names the cause and the remedy.
     """
     return prepare(plan(hsi, msi, FuseSettings.from_keywords(settings))).cube()
+
+
+def uncertainty(hsi: Image, msi: Image, **settings: Any) -> xr.DataArray:
+    """Predict the error of `fuse(hsi, msi, **settings)`, pixel by pixel, with no reference.
+
+    Returns
+    -------
+    xarray.DataArray
+        Two lazy bands on the result's grid. Band 1, "rms_error", is the predicted root mean square
+        error over bands, in the cube's units. Band 2, "disagreement", is 1 where the two images
+        show different things, such as a cloud or a harvested field, and 0 elsewhere.
+    """
+    return prepare(plan(hsi, msi, FuseSettings.from_keywords(settings))).uncertainty()

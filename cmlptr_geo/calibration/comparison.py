@@ -8,14 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmlptr_geo.calibration.cells import Cell
-from cmlptr_geo.calibration.statistics import high_pass, principal_axes, second_moment, thinned
+from cmlptr_geo.calibration.outliers import Screen
+from cmlptr_geo.calibration.statistics import principal_axes, second_moment, thinned
 from cmlptr_geo.model.agreement import MOST_HIDDEN
+from cmlptr_geo.model.filters import high_pass
 from cmlptr_geo.model.link import Link
 from cmlptr_geo.model.optics import Optics, Shift
 from cmlptr_geo.patch import Layer
 
 _ENOUGH_PIXELS = 400
-_OUTLIER = 3.5
 _MOST_REGRESSORS = 24
 _COMMON_REGRESSORS = 4
 
@@ -67,8 +68,8 @@ class Comparison:
     def choose_regressors(self, supports: np.ndarray) -> None:
         """For each fine band: components of the cube's bands in its (M, B) support, and of all."""
         bands = self.cube.reshape(len(self.cube), -1)
-        moment = second_moment(thinned(self.cube[:, self.usable], 3000))
-        most = int(np.clip(self.usable.sum() // 3 - _COMMON_REGRESSORS, 1, _MOST_REGRESSORS))
+        moment = second_moment(thinned(self.cube[:, self.inliers], 3000))
+        most = int(np.clip(self.inliers.sum() // 3 - _COMMON_REGRESSORS, 1, _MOST_REGRESSORS))
         common = principal_axes(moment)[1][:, :_COMMON_REGRESSORS]
         self._regressors = []
         for support in supports:
@@ -76,12 +77,10 @@ class Comparison:
             values = np.vstack([own.T @ bands[support], common.T.astype(np.float32) @ bands])
             self._regressors.append(values.astype(np.float32).reshape(-1, *self.usable.shape))
 
-    def distrust_extremes(self, blurred: np.ndarray) -> None:
-        """Start without the brightest pixels: a cloud's edge would otherwise bend the first fit."""
-        level = blurred.mean(0)
-        self.inliers = self.usable & (
-            np.abs(level) < max(3.0, np.quantile(np.abs(level[self.usable]), 0.7))
-        )
+    def screen(self, blurred: np.ndarray, shapes: np.ndarray) -> None:
+        """Leave out what plainly changed, before a fit with many terms can explain it away."""
+        self._screen = Screen(self.cube, blurred, self.usable)
+        self.inliers = self._screen.rough_inliers(blurred, shapes)
 
     def linearise(self, blurred: np.ndarray, slopes: np.ndarray) -> Linearised:
         """From (M, cell, y, x) blurred bands and their (parameters, M, ...) slopes.
@@ -110,15 +109,11 @@ class Comparison:
 
     def _inliers(self, misfit: np.ndarray) -> np.ndarray:
         """Pixels whose misfit is no outlier, once each cell's own level is taken off."""
-        for cell, usable in enumerate(self.usable):
+        for cell, usable in enumerate(self.inliers):
             if usable.any():
                 level = np.median(misfit[:, cell][:, usable], axis=1)
                 misfit[:, cell] -= level[:, None, None]
-        values = np.abs(misfit[:, self.usable])
-        # The upper quartile, since dark water may fill half of the scene with tiny misfits.
-        usual = np.quantile(values, 0.7, axis=1) + 1e-5
-        size = np.sqrt(np.square(misfit / usual[:, None, None, None]).mean(0))
-        return self.usable & (size < _OUTLIER)
+        return self._screen.inliers(misfit, 2e-4)
 
 
 def mosaic(arrays: Sequence[np.ndarray]) -> np.ndarray:

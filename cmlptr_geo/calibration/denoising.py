@@ -26,7 +26,7 @@ _NEGLIGIBLE = 2e-3
 def fit_denoiser(
     images: Sequence[tuple[np.ndarray, np.ndarray]], noise: np.ndarray
 ) -> Denoiser | None:
-    """From standardised (values, valid) images and each band's noise. None if there is next to none."""
+    """From standardised (values, valid) images and their noise. None if there is next to none."""
     pixels = np.hstack([thinned(values[:, valid], _PIXELS) for values, valid in images])
     if noise.max() < _NEGLIGIBLE or pixels.shape[1] < 30 * len(noise):
         return None

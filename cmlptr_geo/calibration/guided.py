@@ -10,13 +10,12 @@ from cmlptr_geo.calibration.comparison import mosaic
 from cmlptr_geo.calibration.denoising import fit_denoiser
 from cmlptr_geo.calibration.learning import Recipe, blurred_features, choose_features, fit_weights
 from cmlptr_geo.calibration.statistics import (
-    high_pass,
     principal_axes,
     second_moment,
     thinned,
     whitening,
 )
-from cmlptr_geo.model.filters import fill_holes
+from cmlptr_geo.model.filters import fill_holes, high_pass
 from cmlptr_geo.model.guide import Guide
 from cmlptr_geo.model.residual import scales, white_noise_shares
 from cmlptr_geo.model.scene import GuidedMethod, Sensors
@@ -29,11 +28,9 @@ _MOST_RANK = 36
 
 
 def fit_guided(
-    sensors: Sensors, seen: Sequence[Observed], rank: int | None, recipe: Recipe
+    sensors: Sensors, seen: Sequence[Observed], rank: int | None, recipe: Recipe, imposed: bool
 ) -> GuidedMethod:
-    plain = [part.valid & ~part.images.changed for part in seen]
-    if not any(mask.any() for mask in plain):
-        plain = [part.valid for part in seen]
+    plain = [part.unchanged for part in seen]
     fines = [part.images.fine for part in seen]
     denoiser = None
     if recipe.denoise:
@@ -54,7 +51,7 @@ def fit_guided(
         [blurred_features(features, f, part.link) for f, part in zip(fines, seen, strict=True)]
     )
     cube = mosaic([part.cube for part in seen])
-    usable = mosaic([part.images.trusted & ~part.images.repaired for part in seen])
+    usable = mosaic([part.images.pristine for part in seen])
     if not usable.any():
         usable = mosaic([part.cube_valid for part in seen])
 
@@ -63,7 +60,13 @@ def fit_guided(
     )
     targets = mix(analysis, cube)
     details = [high_pass(maps, usable, 0.2)[:, usable] for maps in (inputs, targets)]
-    weights = fit_weights(features, *details, synthesis).astype(np.float32)
+    slip = None
+    if imposed:
+        misfit = high_pass(mosaic([part.images.misfit for part in seen]), usable, 0.2)
+        slip = _slip(misfit[:, usable], details[0][features.groups[0]], details[1])
+        details[1] -= slip @ misfit[:, usable]
+        targets -= mix(slip, misfit)
+    weights = fit_weights(features, details[0], details[1], synthesis).astype(np.float32)
     residual = targets - mix(weights, inputs)
     bias = residual[:, usable].mean(1)
     residual = fill_holes(residual - bias[:, None, None, None], usable)
@@ -73,8 +76,15 @@ def fit_guided(
     gains = _gains(residual, usable, noise)
     surprise = np.sqrt(np.square(residual[:, usable]).mean(1) + 1e-8)
     return GuidedMethod(
-        analysis, synthesis, noise, denoiser, guide, gains, surprise, recipe.prior_steps
+        analysis, synthesis, noise, denoiser, guide, gains, surprise, slip, recipe.prior_steps
     )
+
+
+def _slip(misfit: np.ndarray, bands: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The (R, M) weights by which the fine bands' misfit predicts that of the guide."""
+    design = np.vstack([misfit, bands]).astype(float)
+    weights = np.linalg.lstsq(design @ design.T, design @ targets.T, 1e-10)[0]
+    return weights[: len(misfit)].T.astype(np.float32)
 
 
 def _darkness(sensors: Sensors, pixels: np.ndarray) -> np.ndarray:

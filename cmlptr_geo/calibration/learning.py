@@ -20,6 +20,7 @@ from cmlptr_geo.model.link import Link
 _KERNEL_WIDTH = 2.3
 # Real differences between bands are rare, and chance ones do harm: see `ridge`.
 _CONTEXT_CAUTION = 0.15
+_MOST_CONTEXT = np.array([0.4, 0.4, 0.3, 0.3])
 
 
 @dataclass(frozen=True)
@@ -120,12 +121,33 @@ def _fit(features: Features, gram: np.ndarray, count: int) -> np.ndarray:
         for _ in range(2):
             by_kernels = explain(radial, left - by_context)
             by_context = explain(local, left - by_kernels, _CONTEXT_CAUTION)
+        if len(local):
+            plain = left @ gram[:, bands] @ inverse
+            allowed = _within_reason(features, by_context[:, context], plain, gram[bands, bands])
+            by_context[:, context] *= allowed
         # The blur hides some of the kernels' errors from the fit, the more so in a small sample.
         left = left - by_context - (0.75 + 0.15 * count / (count + 1000)) * by_kernels
     variances, axes = principal_axes(gram[bands, bands])
     rows = (axes * variances**-0.25).T @ linear
     left = left - regress(rows, left, 0.9 * count) @ rows
     return -left[:, :size]
+
+
+def _within_reason(
+    features: Features, weights: np.ndarray, plain: np.ndarray, moment: np.ndarray
+) -> np.ndarray:
+    """Factors that keep the context's `weights` to a small shift and a mild change of sharpness.
+
+    They are learnt from broad patterns, and larger ones would overshoot on fine detail. `plain`
+    are the weights of the bands alone, and `moment` is the bands' second moment.
+    """
+
+    def strength(rows: np.ndarray) -> float:
+        return float(np.sqrt(max(((rows @ moment) * rows).sum(), 1e-30)))
+
+    blocks = np.split(weights, len(_MOST_CONTEXT), axis=1)
+    shares = np.array([strength(block @ features.context) for block in blocks]) / strength(plain)
+    return np.repeat(np.minimum(_MOST_CONTEXT / shares, 1), len(features.context))
 
 
 def _kernel_prior(anchors: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ _PIXELS = 40_000
 def cube_noise(moment: np.ndarray, count: int, order: np.ndarray, helpers: int = 0) -> np.ndarray:
     """Standard deviations, from the second moment of `count` pixels' details.
 
-    Each band is regressed on those nearest to it in `order`, and on the moment's last `helpers` rows.
+    Each band is regressed on its neighbours in `order`, and on the moment's last `helpers` rows.
     """
     bands = len(order)
     width = int(min(bands, _NEIGHBOURS + 1, count // 3 - helpers))
@@ -71,7 +71,7 @@ def fine_noise(images: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
 
 
 def _without_leak(left: np.ndarray, leak: np.ndarray) -> np.ndarray:
-    """The variances v with `leak @ v = left`: a regression's leftover holds its regressors' noise too."""
+    """Solve `leak @ variances = left`: a regression's leftover holds its regressors' noise too."""
     variance = left / leak.sum(1)
     for _ in range(_ROUNDS):
         variance = variance * np.sqrt(left / (leak @ variance + 1e-30))

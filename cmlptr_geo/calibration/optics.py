@@ -7,82 +7,91 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cmlptr_geo.calibration.cells import cut
+from cmlptr_geo.calibration.cells import Cell
 from cmlptr_geo.calibration.registration import register
+from cmlptr_geo.calibration.response import Declared
 from cmlptr_geo.calibration.sample import LONGEST_SHIFT
 from cmlptr_geo.calibration.search import has_structure, search
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.model.optics import Optics, Shift
-from cmlptr_geo.model.scaling import Scaling
-from cmlptr_geo.patch import Layer
 from cmlptr_geo.settings import FuseSettings
 
 _DECLARED_FWHM = 1.0
-# Coarse pixels needed to estimate anything, and to be sure that two images differ.
-_TO_ESTIMATE, _TO_REFUSE = 30, 64
-# The share of the best fine band's detail that the cube may leave unexplained.
-_UNRELATED = 0.8
-_BANDS_DISAGREE = 0.06  # fine pixels
+# With fewer coarse pixels than this, two images cannot be shown to differ.
+_TO_REFUSE = 64
+# Shares of the best fine band's detail that the cube leaves unexplained.
+_CERTAIN, _POOR, _UNRELATED = 0.05, 0.25, 0.7
+_BANDS_DISAGREE = 0.05  # fine pixels
 
 
 @dataclass(frozen=True)
 class Placement:
     optics: Optics  # what the fusion uses
-    measured: Shift | None  # None if it could not be estimated
+    measured: Optics | None  # None if they could not be estimated
+    imposed: bool  # the blur or the shift is not what the images show
     warnings: tuple[str, ...] = ()
 
 
 def fit_optics(
-    pairs: Sequence[tuple[Layer, Layer]],
-    cube: Scaling,
-    fine: Scaling,
-    supports: np.ndarray,
+    cells: Sequence[Cell],
+    step: tuple[float, float],
+    declared: Declared,
     names: tuple[str, str],
     settings: FuseSettings,
-    same_sensor: bool,
 ) -> Placement:
-    step = pairs[0][0].step
-    declared = Optics.declared(step, settings.psf_fwhm or _DECLARED_FWHM)
-
-    def as_declared(reason: str) -> Placement:
-        if settings.psf_fwhm and not settings.register:
-            return Placement(declared, None)
-        blur = "" if settings.psf_fwhm else " and a blur of one coarse pixel (see --psf-fwhm)"
-        warning = f"{reason} to estimate the shift and the blur; assuming no shift{blur}"
-        return Placement(declared, None, (warning,))
-
-    cells = cut(pairs, cube, fine)
+    """Refuses two images that do not show the same place. `step` is a coarse pixel's size."""
+    given = Optics.declared(step, settings.psf_fwhm or _DECLARED_FWHM)
     match = search(cells) if cells else None
-    if match is None or match.pixels < _TO_ESTIMATE:
-        return as_declared("the scene is too small")
-    start = match.shifts * (not same_sensor)
-    found = register(cells, start, supports, settings.psf_fwhm) if match.found else None
-    if found is None or found.unexplained > _UNRELATED:
-        images = (
-            [(c.coarse.values, c.coarse_valid) for c in cells],
-            [(c.fine.values, c.fine_valid) for c in cells],
-        )
-        if same_sensor or not all(map(has_structure, images)):
-            return as_declared("the scene is too flat")
+    found = register(cells, match.shifts, declared) if match else None
+    if match is None or found is None:
+        return _as_declared(given, "small", settings)
+    unexplained = found.optics.error**2
+    if unexplained > (_UNRELATED if match.found else _CERTAIN) and not match.beyond_doubt:
+        if not has_structure(cells):
+            return _as_declared(given, "flat", settings)
         if match.pixels < _TO_REFUSE:
-            return as_declared("the scene is too small")
+            return _as_declared(given, "small", settings)
         raise CmlptrError(
             f"{names[0]} and {names[1]} do not show the same place: they match at no shift up to "
             f"{LONGEST_SHIFT - 1} coarse pixels; check that they belong together, and their "
             "georeferencing (--hsi-crs, --msi-crs)"
         )
 
-    measured = found.optics.shift
-    unshifted = replace(found.optics, shift=Shift.constant())
-    if same_sensor:
-        return Placement(unshifted, measured)
-    if not settings.register:
-        warnings = ()
-        if (offset := measured.bound / min(step)) > 0.5:
-            warnings = (
-                f"the cube lies {offset:.1f} coarse pixels off the fine image, and --no-register leaves it there",
-            )
-        return Placement(unshifted, measured, warnings)
-    if measured.bound < 1 and found.band_scatter > _BANDS_DISAGREE:
-        return Placement(unshifted, measured)
-    return Placement(found.optics, measured)
+    optics, measured, warnings = found.optics, found.optics.shift, []
+    if unexplained > _POOR:
+        warnings.append(
+            f"{names[0]} and {names[1]} agree poorly, with {unexplained:.0%} of their detail "
+            "unexplained; check their dates and clouds, and judge the result with --report"
+        )
+    if settings.psf_fwhm:
+        optics = replace(optics, blur=given.blur)
+    # Bands that disagree about a shift of under a fine pixel define no one position. The cube then
+    # keeps its own, and the guide's context moves each band's detail onto it.
+    slight = measured.bound < 1
+    if not settings.register or (slight and found.band_scatter > _BANDS_DISAGREE):
+        optics = replace(optics, shift=Shift.constant())
+    ignored = not settings.register and not slight
+    if ignored:
+        warnings.append(
+            f"{names[0]} lies {measured.bound / min(step):.1f} coarse pixels off {names[1]}, "
+            "and --no-register leaves it there"
+        )
+    return Placement(optics, found.optics, bool(settings.psf_fwhm or ignored), tuple(warnings))
+
+
+def fit_own_optics(
+    cells: Sequence[Cell], step: tuple[float, float], declared: Declared
+) -> Placement:
+    """For a coarser layer of the fine image itself, which has a blur of its own but no shift."""
+    found = register(cells, np.zeros((len(cells), 2)), declared) if cells else None
+    if found is None or found.optics.error**2 > _UNRELATED:
+        return Placement(Optics.declared(step, _DECLARED_FWHM), None, imposed=False)
+    return Placement(replace(found.optics, shift=Shift.constant()), found.optics, False)
+
+
+def _as_declared(given: Optics, flaw: str, settings: FuseSettings) -> Placement:
+    if settings.psf_fwhm and not settings.register:
+        return Placement(given, None, True)
+    blur = "" if settings.psf_fwhm else " and a blur of one coarse pixel (see --psf-fwhm)"
+    warning = f"the scene is too {flaw} to estimate the shift and the blur; assuming no shift{blur}"
+    return Placement(given, None, True, (warning,))

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmlptr_geo.calibration.comparison import mosaic
-from cmlptr_geo.calibration.statistics import high_pass
 from cmlptr_geo.model.agreement import MOST_HIDDEN
-from cmlptr_geo.model.filters import fill_holes
+from cmlptr_geo.model.filters import fill_holes, high_pass
 from cmlptr_geo.model.link import Link
 from cmlptr_geo.model.optics import Optics
 from cmlptr_geo.model.scaling import Scaling

@@ -101,18 +101,21 @@ def fit_response(
             variances, axes = np.linalg.eigh(gram - np.diag(noise[index] * units**2))
             gram = (axes * np.maximum(variances, 0.05 * np.min(noise[index] * units**2))) @ axes.T
             weight = count / 3 / (left[band] + 1e-10 * moment[own, own])
-            penalty = _roughness(shape) / (_STRAY * curve.max()) ** 2
+            if declared.support[band].all() and not np.ptp(shape):
+                penalty = _roughness(shape, 1) / (_STRAY * gain / 3) ** 2
+            else:
+                penalty = _roughness(shape, len(shape) / 6) / (_STRAY * curve.max()) ** 2
             curve = _non_negative(weight * gram + penalty, weight * cross)
         weights[band] = 0
         weights[band, index] = curve * units
     return weights
 
 
-def _roughness(shape: np.ndarray) -> np.ndarray:
+def _roughness(shape: np.ndarray, length: float) -> np.ndarray:
     """A quadratic penalty on a curve's departure from `shape` at any gain, most on a jagged one."""
     size = len(shape)
     bends = np.diff(np.eye(size + 2), 2, axis=0)[:, 1:-1]
-    penalty = np.eye(size) + (size / 6) ** 2 * bends.T @ bends
+    penalty = np.eye(size) + length**2 * bends.T @ bends
     along = penalty @ shape
     return penalty - 0.999 * np.outer(along, along) / (shape @ along)
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from cmlptr_geo.bands import Bands
 from cmlptr_geo.calibration import noise
+from cmlptr_geo.calibration.cells import cut
 from cmlptr_geo.calibration.guided import fit_guided
 from cmlptr_geo.calibration.learning import Recipe
-from cmlptr_geo.calibration.optics import Placement, fit_optics
+from cmlptr_geo.calibration.optics import Placement, fit_optics, fit_own_optics
 from cmlptr_geo.calibration.pixels import Pixels
 from cmlptr_geo.calibration.radiometry import fit_radiometry
 from cmlptr_geo.calibration.response import Declared
@@ -89,15 +90,25 @@ def _fit(
     same_sensor, settings = settings is None, settings or FuseSettings()
     fine_bands = inputs.fine_bands[0].take(fine.used)
     wavelength = inputs.cube_bands.wavelength[cube.used]
-    declared = Declared.of(fine_bands, wavelength, settings.srf is not None)
+    cells, step = cut(pairs, cube, fine), pairs[0][0].step
     if same_sensor:
         declared = Declared.unrelated(len(fine.used), len(cube.used))
-    placement = fit_optics(pairs, cube, fine, declared.support, inputs.names, settings, same_sensor)
+        placement = fit_own_optics(cells, step, declared)
+    else:
+        declared = Declared.of(fine_bands, wavelength, settings.srf is not None)
+        placement = fit_optics(cells, step, declared, inputs.names, settings)
+    if placement.imposed:
+        # The context would take the error of the optics for a feature of the ground.
+        recipe = replace(recipe, context=0)
 
     pixels = Pixels.gather(pairs, cube, fine, placement.optics)
     if pixels is None:
         raise nothing
-    radiometry = fit_radiometry(pixels, declared, cube.spread)
+    # Responses and noise show best where the images line up, whatever optics are then used.
+    aligned = pixels
+    if placement.measured and placement.measured is not placement.optics:
+        aligned = Pixels.gather(pairs, cube, fine, placement.measured) or pixels
+    radiometry = fit_radiometry(aligned, pixels, declared, cube.spread)
     agreement = radiometry.agreement
     if same_sensor:
         agreement = replace(agreement, tolerance=np.full_like(agreement.tolerance, _NEVER))
@@ -120,10 +131,10 @@ def _fit(
     if settings.method == "paper":
         method = _fit_paper(sensors, spectra, settings.rank, peak)
     else:
-        method = fit_guided(sensors, seen, settings.rank, recipe)
+        method = fit_guided(sensors, seen, settings.rank, recipe, placement.imposed)
     model = SceneModel(sensors, method, settings.gamma)
     doubts = placement.warnings + _lost_bands(inputs, cube.used, fine.used)
-    return Calibration(model, fine_bands, declared, placement, pairs[0][0].step, peak, doubts)
+    return Calibration(model, fine_bands, declared, placement, step, peak, doubts)
 
 
 def _lost_bands(inputs: Inputs, cube: np.ndarray, fine: np.ndarray) -> tuple[str, ...]:

@@ -10,13 +10,16 @@ from scipy import fft, special
 
 from cmlptr_geo.calibration.cells import Cell
 from cmlptr_geo.calibration.sample import LONGEST_SHIFT
-from cmlptr_geo.calibration.statistics import high_pass, robust_spread, whitening
+from cmlptr_geo.calibration.statistics import robust_spread, whitening
+from cmlptr_geo.model.filters import high_pass
 from cmlptr_geo.model.link import Link
 from cmlptr_geo.model.optics import Optics
 from cmlptr_geo.patch import Layer
 from cmlptr_geo.solver.operators import mix
 
 _FINE_COMPONENTS, _CUBE_COMPONENTS = 3, 4
+# A peak this many times the background is a match, however much else has changed.
+_BEYOND_DOUBT = 25
 _CHANCE = 1e-8
 _MOST_DRIFT = 5  # coarse pixels, between one cell and the scene
 _OFFSETS = np.arange(-LONGEST_SHIFT, LONGEST_SHIFT + 1)
@@ -25,6 +28,7 @@ _OFFSETS = np.arange(-LONGEST_SHIFT, LONGEST_SHIFT + 1)
 @dataclass(frozen=True)
 class Match:
     found: bool
+    beyond_doubt: bool
     shifts: np.ndarray  # (cells, 2) in coarse pixels
     pixels: int  # coarse pixels compared
 
@@ -52,11 +56,19 @@ def search(cells: Sequence[Cell]) -> Match:
         shifts.append(
             np.unravel_index((surface * nearness * near).argmax(), near.shape) if clear else best
         )
-    return Match(bool(found), _OFFSETS[np.array(shifts)], int(counts.sum(0).max()))
+    beyond_doubt = pooled.max() > _BEYOND_DOUBT * np.median(pooled[pooled > 0]) if found else False
+    return Match(
+        bool(found), bool(beyond_doubt), _OFFSETS[np.array(shifts)], int(counts.sum(0).max())
+    )
 
 
-def has_structure(images: Sequence[tuple[np.ndarray, np.ndarray]]) -> bool:
-    """Whether (values, valid) images hold more than a constant and noise."""
+def has_structure(cells: Sequence[Cell]) -> bool:
+    """Whether both images hold more than a constant and noise."""
+    cubes = [(cell.coarse.values, cell.coarse_valid) for cell in cells]
+    return _correlated(cubes) and _correlated([(c.fine.values, c.fine_valid) for c in cells])
+
+
+def _correlated(images: Sequence[tuple[np.ndarray, np.ndarray]]) -> bool:
     pairs = []
     for values, valid in images:
         both = valid[1:] & valid[:-1]
@@ -117,7 +129,7 @@ def _components(
 
 
 def _likeness(fine: tuple[Layer, np.ndarray], cube: tuple[Layer, np.ndarray]) -> np.ndarray:
-    """For each shift, the pixels compared times their summed squared correlations; and the count."""
+    """For each shift: the count of pixels times their summed squared correlations; the count."""
     (one, one_valid), (other, other_valid) = fine, cube
     size = [
         fft.next_fast_len(a + b + 2 * LONGEST_SHIFT, real=True)
@@ -138,7 +150,7 @@ def _likeness(fine: tuple[Layer, np.ndarray], cube: tuple[Layer, np.ndarray]) ->
     products = np.square(correlate(one.values[:, None], other.values[None])).sum((0, 1))
     energies = correlate(np.square(one.values).mean(0), other_valid)
     energies *= correlate(one_valid, np.square(other.values).mean(0))
-    enough = (count >= max(12, 0.15 * count.max())) & (energies > 1e-6 * count**2)
+    enough = (count >= np.clip(0.3 * count.max(), 12, 50)) & (energies > 1e-6 * count**2)
     return np.array([np.where(enough, count * products / np.maximum(energies, 1e-12), 0), count])
 
 

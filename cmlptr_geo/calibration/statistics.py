@@ -4,23 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from cmlptr_geo.model.filters import smooth
-
 MAD_TO_SIGMA = 1.4826
-
-
-def high_pass(maps: np.ndarray, valid: np.ndarray, broad: float = 0.0) -> np.ndarray:
-    """Maps less their local mean over the valid pixels, and zero elsewhere.
-
-    Haze, light and the seasons differ between two images mostly at broad scales. `broad` is the
-    share of the local mean that is taken over a wider neighbourhood.
-    """
-    weight = valid.astype(np.float32)
-    total, count = smooth(maps * weight), smooth(weight)
-    mean = total / np.maximum(count, 1e-6)
-    if broad:
-        mean += broad * (smooth(total, 2) / np.maximum(smooth(count, 2), 1e-6) - mean)
-    return (maps - mean) * weight
 
 
 def robust_spread(values: np.ndarray) -> np.ndarray:

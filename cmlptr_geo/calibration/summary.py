@@ -37,7 +37,7 @@ def summarise(calibration: Calibration) -> dict[str, Any]:
     return {
         "version": FORMAT_VERSION,
         "shift": _middle(sensors.optics.shift, step),
-        "measured_shift": measured and _middle(measured, step),
+        "measured_shift": measured and _middle(measured.shift, step),
         "drift": _short(np.ptp(_across_the_scene(sensors.optics.shift), axis=(1, 2)) / step),
         "psf_fwhm": _short([blur.fwhm for blur in sensors.optics.blur] / np.array(step)),
         "rank": len(method.noise) if isinstance(method, GuidedMethod) else method.basis.shape[1],
@@ -59,7 +59,7 @@ def describe(summary: dict[str, Any]) -> list[str]:
         lines[0] += f" (measured but not applied: {pair('measured_shift')})"
     lines += [
         f"blur: {pair('psf_fwhm')}, in coarse pixels at half maximum",
-        f"rank: {summary['rank']}; median noise of the cube: {np.median(summary['cube_noise']):.2g}",
+        f"rank: {summary['rank']}; the cube's noise: {np.median(summary['cube_noise']):.2g}",
     ]
     for band in summary["fine_bands"]:
         response = "a guide only"

@@ -6,25 +6,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmlptr_geo.model.filters import fill_holes, grow, local_max
+from cmlptr_geo.model.filters import fill_holes, grow, local_max, smooth
 from cmlptr_geo.model.link import Link
 from cmlptr_geo.solver.operators import mix
 
 # Misfits, in units of the scene's usual misfit.
 _CHANGED = 4.5
 _CLEAN_EDGE = 1.5
+_BESIDE = 0.7
 # A coarse pixel whose footprint is more hidden than this says too little about the rest.
 MOST_HIDDEN = 0.3
 _BARELY_HIDDEN = 0.004
 _REPAIRS = 2
+_LEAST_TEXTURE = 2.0
 
 
 @dataclass(frozen=True)
 class Reconciled:
     fine: np.ndarray  # (M, H, W): holes filled, and changes taken out
     changed: np.ndarray  # (H, W)
+    disputed: np.ndarray  # (h, w): coarse pixels that show a good part of a change
     trusted: np.ndarray  # (h, w): coarse pixels whose whole footprint `fine` explains
-    repaired: np.ndarray  # (h, w): coarse pixels that showed a change
+    pristine: np.ndarray  # (h, w): those of them that no change comes near
     misfit: np.ndarray  # (M, h, w): what `fine`, degraded, still differs from the cube by
 
 
@@ -35,6 +38,7 @@ class Agreement:
     response: np.ndarray  # (M, B)
     offset: np.ndarray  # (M,)
     tolerance: np.ndarray  # (M,): the usual misfit
+    contrast: np.ndarray  # (M, M): whitens the fine image's texture
 
     def expected(self, cube: np.ndarray) -> np.ndarray:
         return mix(self.response, cube) + self.offset.astype(np.float32)[:, None, None]
@@ -54,11 +58,14 @@ class Agreement:
         seen = cube_valid & (hidden <= MOST_HIDDEN)
         misfit = (link.degrade(fine) - expected) * seen
         suspect = (self._size(misfit) > _CHANGED) & seen
-        changed = np.zeros(fine.shape[1:], bool)
+        changed, disputed = np.zeros(fine.shape[1:], bool), np.zeros_like(suspect)
+        pristine = seen & ~suspect & (~grow(suspect) | (self._size(misfit) < _BESIDE))
         # A mismatch that stops at the window's edge comes from the ground beyond it.
         if (suspect & (hidden <= _BARELY_HIDDEN)).any():
             suspect &= grow(suspect & (hidden <= _BARELY_HIDDEN))
-            changed = self._outline(link, misfit, suspect, fine - link.spread(expected))
+            size = self._size(misfit)
+            disputed = suspect & (size > 0.3 * local_max(size, 1))
+            changed = self._outline(link, misfit * suspect, expected, fine)
             cover = link.degrade(changed[None].astype(np.float32))
             weight = cover * suspect
             share = changed / (link.interpolate(weight * cover) + np.float32(0.01))
@@ -68,25 +75,29 @@ class Agreement:
             hidden = np.where(np.abs(cover[0] - 0.5) < 0.5 - _BARELY_HIDDEN, 1, hidden)
         limit = np.where(hidden > _BARELY_HIDDEN, _CLEAN_EDGE, _CHANGED)
         trusted = seen & (self._size(misfit) <= limit)
-        return Reconciled(fine, changed & fine_valid, trusted, suspect, misfit)
+        return Reconciled(fine, changed & fine_valid, disputed, trusted, pristine & trusted, misfit)
 
     def _size(self, misfit: np.ndarray) -> np.ndarray:
         return np.sqrt(np.einsum("m,myx,myx->yx", self.tolerance**-2, misfit, misfit) / len(misfit))
 
     def _outline(
-        self, link: Link, misfit: np.ndarray, suspect: np.ndarray, excess: np.ndarray
+        self, link: Link, misfit: np.ndarray, expected: np.ndarray, fine: np.ndarray
     ) -> np.ndarray:
-        """The fine pixels that changed. `excess` is the fine image less what the cube expects.
+        """The fine pixels that changed, from a misfit that is zero wherever it is usual.
 
         Along the edge of a change, a pixel belongs to it if it differs from the cube in the same
-        direction as the change does, and by about as much.
+        direction as the change does, and by more than the ground there varies by itself.
         """
-        size = np.sqrt(np.square(misfit).sum(0)) * suspect
-        plateau = local_max(size, 2) + np.float32(1e-12)
-        core = ~grow(size <= 0.3 * plateau)
-        maps = np.concatenate([misfit * suspect, [plateau, size / plateau]])
-        *direction, level, share = link.interpolate(maps)
-        length = np.sqrt(np.square(direction).sum(0)) + np.float32(1e-12)
-        along = np.einsum("myx,myx->yx", excess, direction) / (length * level)
-        edge = (share > 0.15) & (along + 0.6 * share > 0.75)
-        return link.nearest(core) | (link.nearest(suspect) & edge)
+        misfit, expected, excess = (mix(self.contrast, maps) for maps in (misfit, expected, fine))
+        excess -= link.spread(expected)
+        size = np.sqrt(np.square(misfit).sum(0))
+        plateau = local_max(size, 1) + np.float32(1e-6)
+        core = ~grow(size <= 0.3 * local_max(plateau, 1))
+        texture = _LEAST_TEXTURE + 4 * local_max(np.square(expected - smooth(expected)).sum(0), 1)
+        maps = link.interpolate(np.concatenate([misfit, [plateau, size / plateau, texture]]))
+        direction, (level, share, texture) = maps[:-3], maps[-3:]
+        length = np.sqrt(np.einsum("myx,myx->yx", direction, direction)) + np.float32(1e-12)
+        along = np.einsum("myx,myx->yx", excess, direction) / length
+        # Log odds. Mending a sound pixel does more harm than missing a changed one.
+        odds = level * (along - level / 2) / texture + 12 * (share - 0.75)
+        return link.nearest(core) | (link.nearest(size > 0) & (odds > 0) & (share > 0.1))

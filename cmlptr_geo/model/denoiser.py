@@ -28,7 +28,7 @@ class Denoiser:
         padded, kinds = pad(components), traits(components)
         restore = np.linalg.inv(self.whiten).astype(np.float32)
         result = np.empty_like(fine)
-        for rows in strips(*fine.shape[1:], 2048):
+        for rows in strips(fine.shape, 2048):
             share = memberships(self.classifier, kinds[:, rows])
             guesses = self.filters @ surroundings(padded[:, rows.start : rows.stop + 2])
             noise = np.einsum("kmp,kp->mp", guesses.reshape(len(share), len(fine), -1), share)

@@ -12,6 +12,20 @@ def smooth(maps: np.ndarray, stride: int = 1) -> np.ndarray:
     return result
 
 
+def high_pass(maps: np.ndarray, valid: np.ndarray, broad: float = 0.0) -> np.ndarray:
+    """Maps less their local mean over the valid pixels, and zero elsewhere.
+
+    Haze, light and the seasons differ between two images mostly at broad scales. `broad` is the
+    share of the local mean that is taken over a wider neighbourhood.
+    """
+    weight = valid.astype(np.float32)
+    total, count = smooth(maps * weight), smooth(weight)
+    mean = total / np.maximum(count, 1e-6)
+    if broad:
+        mean += broad * (smooth(total, 2) / np.maximum(smooth(count, 2), 1e-6) - mean)
+    return (maps - mean) * weight
+
+
 def box_sum(maps: np.ndarray, axes: tuple[int, ...] = (-2, -1)) -> np.ndarray:
     """The sum of each value and its two neighbours, along each of `axes` in turn."""
     for axis in axes:
@@ -59,8 +73,9 @@ def neighbour(padded: np.ndarray, down: int, across: int, width: int = 1) -> np.
     return padded[..., width + down : rows - width + down, width + across : cols - width + across]
 
 
-def strips(height: int, width: int, pixels: int = 4096) -> list[slice]:
+def strips(shape: tuple[int, ...], pixels: int) -> list[slice]:
     """Runs of rows with about `pixels` each, so that work on one stays in the processor's cache."""
+    height, width = shape[-2:]
     step = max(1, pixels // width)
     return [slice(top, min(top + step, height)) for top in range(0, height, step)]
 

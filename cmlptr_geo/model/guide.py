@@ -55,7 +55,7 @@ class Features:
         place /= light
         lengths = np.square(self.anchors).sum(1, keepdims=True)
         distance = np.hstack([-2 * self.anchors, np.ones_like(lengths), 1 + lengths])
-        runs = strips(*fine.shape[1:], 1536)
+        runs = strips(fine.shape, 1536)
         buffer = np.empty(kernels.stop * fine[0, runs[0]].size, np.float32)
         for rows in runs:
             shape = (kernels.stop, *fine[0, rows].shape)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmlptr_geo.model.agreement import Reconciled
-from cmlptr_geo.model.filters import fill_holes
+from cmlptr_geo.model.filters import fill_holes, high_pass
 from cmlptr_geo.model.link import Link
 from cmlptr_geo.model.residual import rare_features, shrink
 from cmlptr_geo.model.scene import GuidedMethod, Sensors
@@ -36,10 +36,13 @@ def estimate(
     images: Reconciled,
 ) -> Estimate:
     """Start from the guide, add what it misses of the cube, and let the solver refine that."""
-    fine = method.denoiser(images.fine) if method.denoiser else images.fine
+    fine = method.denoised(images.fine)
     maps = method.guide(fine)
     guide = maps[:_ITERATED].copy()
     coarse = link.degrade(maps)
+    if method.slip is not None:
+        slip = mix(method.slip, high_pass(images.misfit, images.trusted, 0.2))
+        cube = cube - mix(method.synthesis, slip)
     residual = fill_holes(mix(method.analysis, cube) - coarse, images.trusted)
     residual = shrink(residual, method.gains)
     coarse += residual

@@ -14,7 +14,7 @@ from cmlptr_geo.solver.operators import SeparableOperator, SpatialOperator
 Taps = tuple[np.ndarray, np.ndarray]
 
 # Keeps the inverse of a wide blur from magnifying what the blur has all but erased.
-_DEBLUR_FLOOR = 0.01
+_DEBLUR_FLOORS = 0.01, 0.1
 # Coarse pixels that the cube is continued beyond its edge, where a shift has moved that inward.
 _OVERHANG = 0.75
 
@@ -76,7 +76,7 @@ class Link:
         return np.subtract(maps, smoothed, out=smoothed)
 
     def hidden(self, fine_valid: np.ndarray) -> np.ndarray:
-        """The share of each coarse pixel's footprint that lies off the window or on missing data."""
+        """The share of each coarse pixel's footprint that is off the window or on missing data."""
         inside = [
             (weights * ((pixels >= 0) & (pixels < size))).sum(-1)
             for (pixels, weights), size in zip(self._blur_taps, self.shape, strict=True)
@@ -152,7 +152,7 @@ class Link:
         inverses = []
         for blur, spline in zip(self._blur_rows, self._spline_rows, strict=True):
             there_and_back = blur @ spline
-            damping = _DEBLUR_FLOOR**2 * np.eye(len(blur))
+            damping = np.clip(self._optics.error, *_DEBLUR_FLOORS) ** 2 * np.eye(len(blur))
             inverse = np.linalg.solve(
                 there_and_back.T @ there_and_back + damping, there_and_back.T + damping
             )

@@ -99,6 +99,9 @@ class Optics:
 
     blur: tuple[Blur, Blur]
     shift: Shift
+    # The share of the detail's amplitude that the two leave unexplained. Undoing the blur would
+    # magnify it, so it limits how far that goes.
+    error: float = 0.1
 
     @classmethod
     def declared(cls, step: tuple[float, float], fwhm: float) -> Optics:

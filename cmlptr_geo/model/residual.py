@@ -40,12 +40,21 @@ def rare_features(leftover: np.ndarray) -> np.ndarray | None:
     A rare material may be absent from the sample, and so from the basis and the filters. It shows
     as a block of neighbouring bands and pixels that all err the same way, or as one large value.
     """
-    pooled = box_sum(leftover, (0, 1, 2))
-    # At an edge a value counts twice, which raises the variance of the sum from 3 to 5.
-    for axis in range(3):
-        np.moveaxis(pooled, axis, 0)[[0, -1]] *= np.float32(0.6**0.5)
-    found = np.abs(pooled, out=pooled) > _RARE * 27**0.5
-    found |= np.abs(leftover) > _RARE + 1
+    found = np.abs(leftover) > _RARE + 1
+    patch = _pooled(leftover, (1, 2))
+    # A pooled pattern is itself correlated, so a second pooling spreads it by 19/9 each way.
+    for pooled, limit in ((patch, 1), (_pooled(patch, (0,)), 1), (_pooled(patch, (1, 2)), 19 / 9)):
+        found |= np.abs(pooled) > _RARE * limit
     if not found.any():
         return None
-    return grow(grow(found, (0, 1, 2)), (0,))
+    return grow(found, (0, 1, 2))
+
+
+def _pooled(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    """Sums of three along each axis, scaled so that white noise keeps a variance of 1."""
+    result = box_sum(values, axes)
+    result *= np.float32(3 ** (-len(axes) / 2))
+    for axis in axes:
+        # At an edge a value counts twice, which raises the sum's variance from 3 to 5.
+        np.moveaxis(result, axis, 0)[[0, -1]] *= np.float32(0.6**0.5)
+    return result

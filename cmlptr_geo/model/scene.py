@@ -53,7 +53,13 @@ class GuidedMethod:
     guide: Guide
     gains: np.ndarray  # (3, R): the share of signal in the guide's residual, at each scale
     surprise: np.ndarray  # (R,): the root mean square of that residual
+    # (R, M): where the blur or the shift was imposed, its error shows in the fine bands' misfit.
+    # This gives the part of the residual that follows from that, and is no feature of the ground.
+    slip: np.ndarray | None
     prior_steps: int
+
+    def denoised(self, fine: np.ndarray) -> np.ndarray:
+        return self.denoiser(fine) if self.denoiser else fine
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,12 @@ class Observed:
     valid: np.ndarray  # fine pixels for which both images have data
     images: Reconciled
 
+    @property
+    def unchanged(self) -> np.ndarray:
+        """The valid pixels to learn from: those that show no change, if there are any."""
+        plain = self.valid & ~self.images.changed
+        return plain if plain.any() else self.valid
+
 
 def observe(sensors: Sensors, coarse: Layer, fine: Layer) -> Observed | None:
     """None if the two images have no data in common."""
