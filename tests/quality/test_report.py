@@ -68,7 +68,7 @@ def page(scene, tmp_path_factory):
 
 
 def test_the_page_gives_the_verdict_first_and_then_the_estimates(page):
-    assert page.text.index("Fusion beats upsampling") < page.text.index("Before and after")
+    assert page.text.index("does not fit both images") < page.text.index("Before and after")
     assert "inferred, not measured" in page.text and "This is the whole result" in page.text
     numbers = re.search(r"Shift applied (\S+) (\S+) m (\S+) (\S+) m", page.text).groups()
     np.testing.assert_allclose(
@@ -109,6 +109,7 @@ def test_a_large_scene_gets_a_small_page_and_a_crop_with_data(tmp_path, monkeypa
     hsi = raster(values.reshape(5, 240, 3, 400, 3).mean((2, 4)), grid @ grid.scale(3), wavelengths)
     monkeypatch.delattr(Pair, "map_tiles")  # The whole scene is never computed.
     page = report(tmp_path, hsi, raster(values[:4], grid, wavelengths[:4]))
+    assert "Fusion beats upsampling on this pair" in page.text
     assert page.path.stat().st_size < 2_000_000
     assert (
         int(re.search(r"480 . 352 pixels at full resolution, from column (\d+)", page.text)[1])
