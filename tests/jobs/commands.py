@@ -16,7 +16,7 @@ from click.testing import CliRunner
 
 from cmlptr_geo.cli import cmlptr
 
-PATIENCE = 240
+PATIENCE = 120
 COMMAND = [sys.executable, "-m", "cmlptr_geo"]
 SMALL_TILES = ["--tile", "32", "--co", "BLOCKXSIZE=32"]
 

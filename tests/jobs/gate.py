@@ -9,7 +9,7 @@ import os
 import time
 from pathlib import Path
 
-FREE_TASKS = 3
+FREE_TASKS = 6  # Enough for what all tiles share, and for a few of them.
 
 
 def dask_setup(worker):
