@@ -10,7 +10,7 @@ import uuid
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from graphlib import TopologicalSorter
 from queue import SimpleQueue
@@ -31,6 +31,7 @@ Step = Callable[[Any], Any]
 
 # One is spare, so that no thread idles while a result is being stored.
 _TASKS_PER_THREAD = 2
+_SPREAD_SECONDS = 3
 
 
 @dataclass(repr=False)
@@ -166,22 +167,33 @@ def _on_threads() -> Iterator[_Threads]:
 class _Cluster:
     def __init__(self, client: Any) -> None:
         self._client = client
-        # Left alone, the scheduler gives all first tiles to the worker that has what they share.
-        workers = [name for name, count in client.nthreads().items() for _ in range(count)]
-        self._first_rounds = iter(workers * _TASKS_PER_THREAD)
+        self._has_spread = False
 
     def threads(self) -> int:
         return max(1, sum(self._client.nthreads().values()))  # workers come and go
 
     def submit(self, job: _Job, needs: Iterable[Any]) -> Any:
-        worker = next(self._first_rounds, None) if job.step else None
-        return self._client.submit(
-            job,
-            *needs,
-            key=f"{'tile' if job.step else 'shared'}-{uuid.uuid4().hex}",
-            workers=worker,
-            allow_other_workers=worker is not None,
-        )
+        needs = list(needs)
+        if job.step and needs and not self._has_spread:
+            self._spread(needs)
+        name = "tile" if job.step else "shared"
+        return self._client.submit(job, *needs, key=f"{name}-{uuid.uuid4().hex}")
+
+    def _spread(self, needs: list[Any]) -> None:
+        """Left alone, the scheduler gives all first tiles to the worker that has what they share.
+
+        Tiles themselves are never pinned: Dask strands a pinned task if all workers are gone for
+        a moment, even one that may run elsewhere.
+        """
+        from distributed import wait
+
+        self._has_spread = True
+        copies = [
+            self._client.submit(len, needs, workers=name, allow_other_workers=True, pure=False)
+            for name in self._client.nthreads()
+        ]
+        with suppress(TimeoutError):
+            wait(copies, timeout=_SPREAD_SECONDS)
 
     def drop(self, future: Any) -> None:
         future.release()
