@@ -61,8 +61,10 @@ class Kernel:
         return Kernel(self.sigma, knots, np.zeros(len(knots)), spacing)
 
     def stiffness(self) -> np.ndarray:
-        """The prior's precision for each bump: the far ones are expected to be small."""
-        return (0.15 * np.exp(-0.5 * (self.knots / (1.7 * self.sigma)) ** 2)) ** -2
+        """The prior's precision matrix of the bumps: far ones are small, and all are smooth."""
+        size = 0.15 * np.exp(-0.5 * (self.knots / (1.7 * self.sigma)) ** 2)
+        bends = np.diff(np.eye(len(self.knots)), 2, axis=0) * (self.sigma / self.spacing) ** 2 / 0.4
+        return np.diag(size**-2) + bends.T @ bends
 
     def tabulated(self) -> tuple[Blur, float]:
         """The blur about its own centre of mass, and where that lies."""

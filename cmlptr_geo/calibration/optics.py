@@ -64,7 +64,14 @@ def fit_optics(
             "unexplained; check their dates and clouds, and judge the result with --report"
         )
     if settings.psf_fwhm:
-        optics = replace(optics, blur=given.blur)
+        width = np.mean([blur.fwhm / size for blur, size in zip(optics.blur, step, strict=True)])
+        gap = abs(np.log(settings.psf_fwhm / width))
+        optics = replace(optics, blur=given.blur, error=max(optics.error, gap))
+        if gap > 0.4:
+            warnings.append(
+                f"--psf-fwhm {settings.psf_fwhm:g} is used as given, but the images show a blur of "
+                f"{width:.2f} coarse pixels"
+            )
     # Bands that disagree about a shift of under a fine pixel define no one position. The cube then
     # keeps its own, and the guide's context moves each band's detail onto it.
     slight = measured.bound < 1

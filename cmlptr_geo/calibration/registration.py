@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from cmlptr_geo.bands import FWHM_PER_SIGMA
 from cmlptr_geo.calibration.cells import Cell
@@ -108,11 +109,11 @@ def _step(fit: Linearised, kernels: Sequence[Kernel], step: np.ndarray) -> np.nd
     stiffness, pull = [], []
     for kernel, size in zip(kernels, step, strict=True):
         # Bumps can mimic both a shift and a change of width, so they move alone.
-        plain = not len(kernel.knots)
-        stiffness += [(size / 2) ** -2 if plain else _FROZEN]
-        stiffness += [(size / 4) ** -2 if plain else _FROZEN, *kernel.stiffness()]
-        pull += [0, 0, *(kernel.stiffness() * kernel.bumps)]
-    curvature = slopes @ slopes.T / _REDUNDANCY + np.diag(stiffness)
+        gaussian = [_FROZEN] * 2 if len(kernel.knots) else [(size / 2) ** -2, (size / 4) ** -2]
+        stiffness += [*gaussian, kernel.stiffness()]
+        pull += [0, 0, *(kernel.stiffness() @ kernel.bumps)]
+    blocks = [block for block in stiffness if np.size(block)]
+    curvature = slopes @ slopes.T / _REDUNDANCY + linalg.block_diag(*blocks)
     return -np.linalg.solve(curvature, slopes @ fit.misfit.ravel() / _REDUNDANCY + pull)
 
 

@@ -45,7 +45,7 @@ def fit_errors(
     whole, unexplained = signal @ np.square(metric).sum(0) + 1e-30
     # From between coarse pixels to within them. The better the guide, the more its error is like
     # white noise, which the blur hides best. The two numbers fit scenes with a known truth.
-    missed = 3.0 * unexplained * np.clip(unexplained / whole, 1e-4, 1) ** -0.3
+    missed = 4.0 * unexplained * np.clip(unexplained / whole, 1e-4, 1) ** -0.3
 
     signs = np.hstack([clues(method, metric, linear, part)[0][:, part.unchanged] for part in seen])
     usual = signs.mean(1) + np.float32(1e-20)

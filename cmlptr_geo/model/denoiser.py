@@ -28,7 +28,7 @@ class Denoiser:
         padded, kinds = pad(components), traits(components)
         restore = np.linalg.inv(self.whiten).astype(np.float32)
         result = np.empty_like(fine)
-        for rows in strips(fine.shape, 2048):
+        for rows in strips(fine.shape, 4096):
             share = memberships(self.classifier, kinds[:, rows])
             guesses = self.filters @ surroundings(padded[:, rows.start : rows.stop + 2])
             noise = np.einsum("kmp,kp->mp", guesses.reshape(len(share), len(fine), -1), share)
@@ -45,11 +45,10 @@ def surroundings(padded: np.ndarray) -> np.ndarray:
     count, edges = len(padded), min(len(padded), _ORIENTED)
     up, down, left, right = (neighbour(padded, *at) for at in ((-1, 0), (1, 0), (0, -1), (0, 1)))
     features = np.empty((3 * count + 3 * edges + 1, *up.shape[1:]), np.float32)
-    centre, sides, corners, slope_y, slope_x, saddle, one = np.split(
-        features, np.cumsum([count] * 3 + [edges] * 3)
-    )
+    centre, sides, corners = features[: 3 * count].reshape(3, *up.shape)
+    slope_y, slope_x, saddle = features[3 * count : -1].reshape(3, *up[:edges].shape)
     vertical, horizontal = padded[:, :-2] + padded[:, 2:], left + right
-    centre[:], one[:] = neighbour(padded, 0, 0), 1
+    centre[:], features[-1] = neighbour(padded, 0, 0), 1
     np.add(vertical[..., 1:-1], horizontal, sides)
     np.add(vertical[..., :-2], vertical[..., 2:], corners)
     np.subtract(down[:edges], up[:edges], slope_y)

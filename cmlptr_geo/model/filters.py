@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 
@@ -35,7 +37,7 @@ def box_sum(maps: np.ndarray, axes: tuple[int, ...] = (-2, -1)) -> np.ndarray:
 
 def grow(mask: np.ndarray, axes: tuple[int, ...] = (-2, -1)) -> np.ndarray:
     """The mask, one pixel wider along each of `axes`."""
-    return box_sum(mask.astype(np.uint8), axes) > 0
+    return box_sum(mask.view(np.uint8), axes) > 0
 
 
 def local_max(image: np.ndarray, reach: int) -> np.ndarray:
@@ -83,16 +85,16 @@ def strips(shape: tuple[int, ...], pixels: int) -> list[slice]:
 def _three_taps(maps: np.ndarray, axis: int, stride: int, centre: int) -> np.ndarray:
     """`centre` times each value, plus its two neighbours; one beyond the edge repeats the value."""
     source = np.ascontiguousarray(maps)
-    result = source * centre
-    size = source.shape[axis]
-    if size < 2 * stride:
+    if source.shape[axis] < 2 * stride or not source.size:
         return source * (centre + 2)
-    # One pass over the flat array is much quicker than many short rows; the ends are mended after.
-    jump = stride * source.strides[axis] // source.itemsize
-    flat, into = source.reshape(-1), result.reshape(-1)
-    into[jump:] += flat[:-jump]
-    into[:-jump] += flat[jump:]
-    lines, ends = np.moveaxis(source, axis, 0), np.moveaxis(result, axis, 0)
+    # Passes over the flat array are much quicker than many short rows; the ends are mended after.
+    jump = stride * math.prod(source.shape[axis:][1:])
+    result = np.empty_like(source)
+    flat, inner = source.reshape(-1), result.reshape(-1)[jump:-jump]
+    np.add(flat[: -2 * jump], flat[2 * jump :], out=inner)
+    for _ in range(centre):
+        inner += flat[jump:-jump]
+    lines, ends = source.swapaxes(axis, 0), result.swapaxes(axis, 0)
     ends[:stride] = (centre + 1) * lines[:stride] + lines[stride : 2 * stride]
-    ends[-stride:] = (centre + 1) * lines[-stride:] + lines[size - 2 * stride : size - stride]
+    ends[-stride:] = (centre + 1) * lines[-stride:] + lines[-2 * stride : -stride]
     return result

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from cmlptr_geo.model.filters import neighbour, pad, smooth, strips
+from cmlptr_geo.model.filters import pad, smooth, strips
 from cmlptr_geo.model.link import Link
 from cmlptr_geo.solver.operators import mix
 
@@ -55,11 +56,11 @@ class Features:
         place /= light
         lengths = np.square(self.anchors).sum(1, keepdims=True)
         distance = np.hstack([-2 * self.anchors, np.ones_like(lengths), 1 + lengths])
-        runs = strips(fine.shape, 1536)
+        runs = strips(fine.shape, 4096)
         buffer = np.empty(kernels.stop * fine[0, runs[0]].size, np.float32)
         for rows in runs:
             shape = (kernels.stop, *fine[0, rows].shape)
-            values = buffer[: np.prod(shape)].reshape(shape)
+            values = buffer[: math.prod(shape)].reshape(shape)
             values[bands] = fine[:, rows]
             if padded is not None:
                 _differences(padded[:, rows.start : rows.stop + 2], values[context])
@@ -81,8 +82,7 @@ class Guide:
         maps = np.empty((len(self.weights), fine[0].size), np.float32)
         for rows, values in self.features.by_strip(fine):
             into = maps[:, rows.start * width : rows.stop * width]
-            np.matmul(self.weights, values, out=into)
-            into += self.bias[:, None]
+            np.add(self.weights @ values, self.bias[:, None], out=into)
         return maps.reshape(-1, *fine.shape[1:])
 
     def doubt(self, fine: np.ndarray, link: Link) -> np.ndarray:
@@ -95,19 +95,20 @@ class Guide:
 
 
 def _affine(matrix: np.ndarray, fine: np.ndarray) -> np.ndarray:
-    if not len(matrix):
-        return np.empty((0, *fine.shape[1:]), np.float32)
     result = mix(matrix[:, :-1], fine)
     result += matrix[:, -1, None, None]
     return result
 
 
 def _differences(padded: np.ndarray, out: np.ndarray) -> None:
-    slope_y, slope_x, bend_y, bend_x = np.split(out, CONTEXT_FILTERS)
-    centre = neighbour(padded, 0, 0)
-    for step, slope, bend in (((1, 0), slope_y, bend_y), ((0, 1), slope_x, bend_x)):
-        after, before = neighbour(padded, *step), neighbour(padded, -step[0], -step[1])
+    """Fill `out` with slopes down and across, then curvatures down and across."""
+    slope_y, slope_x, bend_y, bend_x = out.reshape(CONTEXT_FILTERS, len(padded), *out.shape[1:])
+    inner = padded[:, :, 1:-1]
+    for after, before, slope, bend in (
+        (inner[:, 2:], inner[:, :-2], slope_y, bend_y),
+        (padded[:, 1:-1, 2:], padded[:, 1:-1, :-2], slope_x, bend_x),
+    ):
         np.subtract(after, before, out=slope)
         np.add(after, before, out=bend)
         bend *= np.float32(0.5)
-        bend -= centre
+        bend -= inner[:, 1:-1]

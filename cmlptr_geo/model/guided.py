@@ -48,7 +48,9 @@ def estimate(
     coarse += residual
 
     # Within a coarse pixel, the residual belongs where the guide is least sure.
+    # That does not hold for what the optics leave unexplained.
     doubt = method.guide.doubt(fine, link)[None]
+    doubt += np.float32((sensors.optics.error / 0.1) ** 2)
     placed = link.spread(residual[:_PLACED] / np.maximum(link.degrade(doubt), 0.05))
     placed *= doubt
     residual[:_PLACED] -= link.degrade(placed)
@@ -58,11 +60,11 @@ def estimate(
     if method.prior_steps:
         maps[:_ITERATED] = _refined(sensors, method, gamma, link, maps, guide, coarse, fine)
 
-    leftover = cube - mix(method.synthesis, coarse)
-    leftover *= images.trusted
-    noise = np.maximum(sensors.cube_noise, 1e-6).astype(np.float32)
-    rare = rare_features(leftover / noise[:, None, None])
-    return Estimate(maps, None if rare is None else leftover * rare)
+    leftover = mix(method.synthesis, coarse)
+    np.subtract(cube, leftover, out=leftover)
+    leftover *= images.trusted.astype(np.float32)
+    leftover *= rare_features(leftover, sensors.cube_noise)
+    return Estimate(maps, leftover)
 
 
 def _refined(

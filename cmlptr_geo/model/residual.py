@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections import deque
 from functools import cache
 
 import numpy as np
 
 from cmlptr_geo.model.filters import box_sum, grow, smooth
 
-# Standard deviations. Pure noise passes this about once in ten million values.
-_RARE = 5.3
+# Standard deviations. Pure noise passes this about once in two million values.
+_RARE = 5.0
 
 
 def shrink(residual: np.ndarray, gains: np.ndarray) -> np.ndarray:
@@ -34,27 +35,36 @@ def white_noise_shares() -> np.ndarray:
     return np.array([np.square(part).sum() for part in scales(impulse)])
 
 
-def rare_features(leftover: np.ndarray) -> np.ndarray | None:
-    """Where a (band, y, x) leftover, in units of the noise, holds more than noise; None if nowhere.
+def rare_features(leftover: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Where a (band, y, x) leftover holds more than each band's noise.
 
     A rare material may be absent from the sample, and so from the basis and the filters. It shows
-    as a block of neighbouring bands and pixels that all err the same way, or as one large value.
+    as one large value, or as neighbouring pixels or bands that all err the same way.
     """
-    found = np.abs(leftover) > _RARE + 1
-    patch = _pooled(leftover, (1, 2))
-    # A pooled pattern is itself correlated, so a second pooling spreads it by 19/9 each way.
-    for pooled, limit in ((patch, 1), (_pooled(patch, (0,)), 1), (_pooled(patch, (1, 2)), 19 / 9)):
-        found |= np.abs(pooled) > _RARE * limit
-    if not found.any():
-        return None
-    return grow(found, (0, 1, 2))
+    found = np.zeros(leftover.shape, bool)
+    scale = (1 / np.maximum(noise, 1e-6)).astype(np.float32)
+    recent: deque[np.ndarray] = deque(maxlen=3)
+
+    def mark(band: int, values: np.ndarray, limit: float) -> None:
+        if max(values.max(), -values.min()) > limit:
+            found[band] |= np.abs(values) > limit
+
+    # Band by band, since one band stays in the processor's cache and the cube does not.
+    for band, image in enumerate(leftover):
+        single = image * scale[band]
+        recent.append(_pooled(single))
+        mark(band, single, _RARE + 1)
+        mark(band, recent[-1], _RARE * 3)
+        mark(band, _pooled(recent[-1]), _RARE * 19)
+        if len(recent) == 3:
+            mark(band - 1, recent[0] + recent[1] + recent[2], _RARE * 27**0.5)
+    return grow(grow(found, (0, 1, 2)))
 
 
-def _pooled(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
-    """Sums of three along each axis, scaled so that white noise keeps a variance of 1."""
-    result = box_sum(values, axes)
-    result *= np.float32(3 ** (-len(axes) / 2))
-    for axis in axes:
-        # At an edge a value counts twice, which raises the sum's variance from 3 to 5.
-        np.moveaxis(result, axis, 0)[[0, -1]] *= np.float32(0.6**0.5)
+def _pooled(image: np.ndarray) -> np.ndarray:
+    """Sums of 3 x 3 pixels. White noise grows 3 times, and 19 times if this is done twice."""
+    result = box_sum(image)
+    # At an edge a value counts twice, which raises the variance of a sum of three from 3 to 5.
+    for edge in (result[0], result[-1], result[:, 0], result[:, -1]):
+        edge *= np.float32(0.6**0.5)
     return result

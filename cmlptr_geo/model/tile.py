@@ -7,15 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cmlptr_geo.model.agreement import Reconciled
+from cmlptr_geo.model.filters import strips
 from cmlptr_geo.model.guided import Estimate, estimate
 from cmlptr_geo.model.link import Link
 from cmlptr_geo.model.scene import GuidedMethod, PaperMethod, SceneModel, Sensors
 from cmlptr_geo.patch import Layer, Patch, Window
-from cmlptr_geo.solver.operators import mix
 from cmlptr_geo.solver.tile import solve_tile
 
 WHOLE = slice(None), slice(None)
-_BANDS_AT_ONCE = 8
 
 
 @dataclass(frozen=True)
@@ -76,16 +75,27 @@ def fuse_patch(model: SceneModel, patch: Patch, keep: Window) -> np.ndarray:
     all_bands = np.full((count, basis.shape[1]), np.nan, np.float32)
     all_bands[used] = basis
     constant = np.where(seen.valid[keep], np.float32(1), np.float32(np.nan))
-    fused = mix(all_bands, np.concatenate([result.maps[:, *keep], constant[None]]))
+    fused = _expanded(all_bands, result.maps[:, *keep], constant)
     if result.remainder is not None:
-        bands = np.flatnonzero(result.remainder.any((1, 2)))
-        for chunk in np.split(bands, range(_BANDS_AT_ONCE, len(bands), _BANDS_AT_ONCE)):
-            extra = seen.link.spread(result.remainder[chunk] * spread[chunk, None, None])
-            for band, values in zip(used[chunk], extra, strict=True):
-                fused[band] += values[keep]
-    for band in used[np.isnan(seen.link.coarse[:, seen.cube_valid].sum(1))[used]]:
-        fused[band, seen.link.nearest(np.isnan(seen.link.coarse[band]))[keep]] = np.nan
+        for index in np.flatnonzero(result.remainder.any((1, 2))):
+            extra = seen.link.spread(result.remainder[index, None] * np.float32(spread[index]))
+            fused[used[index]] += extra[0][keep]
+    gaps = np.isnan(seen.link.coarse)
+    gaps &= seen.cube_valid
+    for band in used[gaps.any((1, 2))[used]]:
+        fused[band, seen.link.nearest(gaps[band])[keep]] = np.nan
     return fused
+
+
+def _expanded(basis: np.ndarray, maps: np.ndarray, constant: np.ndarray) -> np.ndarray:
+    """The basis times the maps and the constant one, in strips that the processor's cache holds."""
+    height, width = constant.shape
+    # Bands a power of two apart would compete for the same few lines of that cache.
+    fused = np.empty((len(basis), height * width + 48), np.float32)[:, : height * width]
+    for rows in strips(constant.shape, 2048):
+        values = np.concatenate([maps[:, rows], constant[None, rows]]).reshape(basis.shape[1], -1)
+        np.matmul(basis, values, out=fused[:, rows.start * width : rows.stop * width])
+    return fused.reshape(len(basis), height, width)
 
 
 def _by_the_paper(sensors: Sensors, method: PaperMethod, gamma: float, seen: Observed) -> Estimate:

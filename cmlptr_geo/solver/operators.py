@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -108,5 +109,5 @@ class _Banded:
 
 def mix(matrix: np.ndarray, maps: np.ndarray) -> np.ndarray:
     """The mode-3 product: (M, R) times (R, y, x) gives float32 (M, y, x)."""
-    flat = np.asarray(maps, np.float32).reshape(len(maps), -1)
+    flat = np.asarray(maps, np.float32).reshape(len(maps), math.prod(maps.shape[1:]))
     return (np.asarray(matrix, np.float32) @ flat).reshape(len(matrix), *maps.shape[1:])
