@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmlptr_geo.calibration.cells import Cell
+from cmlptr_geo.calibration.kernel import Kernel
 from cmlptr_geo.calibration.outliers import Screen
 from cmlptr_geo.calibration.statistics import principal_axes, second_moment, thinned
 from cmlptr_geo.model.agreement import MOST_HIDDEN
@@ -37,10 +38,15 @@ class Linearised:
 class Comparison:
     """Holds the coarse pixels of all cells as (..., cell, y, x) arrays, padded to one size."""
 
-    def __init__(self, cells: Sequence[Cell], shifts: np.ndarray, optics: Optics) -> None:
-        """`shifts` (cells, 2) are near enough to settle which coarse pixels lie in each core."""
-        self.cells = cells
-        self.lines, cubes, valids, hiddens = [], [], [], []
+    def __init__(self, cells: Sequence[Cell], shifts: np.ndarray, bands: np.ndarray) -> None:
+        """`shifts` (cells, 2) are near enough to settle which coarse pixels lie in each core.
+
+        Only the fine `bands` take part.
+        """
+        self.bands, self._fines = bands, [cell.fine.values[bands] for cell in cells]
+        self.middles = np.array([cell.centre for cell in cells]) - shifts
+        optics = Optics.declared(cells[0].coarse.step, 1.0)
+        self.lines, positions, cubes, valids, hiddens = [], [], [], [], []
         for cell, shift in zip(cells, shifts, strict=True):
             coarse = cell.coarse
             rows, cols = (
@@ -55,15 +61,34 @@ class Comparison:
             valid = cell.coarse_valid[rows, cols]
             link = Link(Optics(optics.blur, Shift.constant(*shift)), inner, cell.fine)
             self.lines.append((inner.rows - cell.fine.rows[0], inner.cols - cell.fine.cols[0]))
+            positions.append(np.array(np.meshgrid(inner.rows, inner.cols, indexing="ij")))
             cubes.append(inner.values)
             valids.append(valid)
             hiddens.append(link.hidden(cell.fine_valid) if valid.size else np.zeros(valid.shape))
         self.cube, valid, hidden = mosaic(cubes), mosaic(valids), mosaic(hiddens)
+        self.positions = mosaic(positions)
         self.usable = valid & (hidden < 0.02)
         if self.usable.sum() < _ENOUGH_PIXELS:
             self.usable = valid & (hidden < MOST_HIDDEN)
         self.inliers = self.usable
         self._regressors: list[np.ndarray] = []
+
+    def blurred(
+        self, kernels: Sequence[Kernel], shifts: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The fine bands as the cube sees them; their slopes by each parameter down, then across."""
+        stacks = []
+        for fine, lines, shift in zip(self._fines, self.lines, shifts, strict=True):
+            down, across = (
+                kernel.rows(centres + moved, size)
+                for kernel, centres, moved, size in zip(
+                    kernels, lines, shift, fine.shape[1:], strict=True
+                )
+            )
+            by_rows = down[:, None] @ (fine @ across[0].T)
+            stacks.append(np.concatenate([by_rows, (down[0] @ fine) @ across[1:, None].mT]))
+        stack = mosaic(stacks)
+        return stack[0], stack[1:]
 
     def choose_regressors(self, supports: np.ndarray) -> None:
         """For each fine band: components of the cube's bands in its (M, B) support, and of all."""

@@ -8,7 +8,14 @@ import numpy as np
 
 from cmlptr_geo.calibration.comparison import mosaic
 from cmlptr_geo.calibration.denoising import fit_denoiser
-from cmlptr_geo.calibration.learning import Recipe, blurred_features, choose_features, fit_weights
+from cmlptr_geo.calibration.learning import (
+    Recipe,
+    blurred_features,
+    choose_features,
+    fit_weights,
+    surprise,
+)
+from cmlptr_geo.calibration.optics import Placement
 from cmlptr_geo.calibration.statistics import (
     principal_axes,
     second_moment,
@@ -28,7 +35,11 @@ _MOST_RANK = 36
 
 
 def fit_guided(
-    sensors: Sensors, seen: Sequence[Observed], rank: int | None, recipe: Recipe, imposed: bool
+    sensors: Sensors,
+    seen: Sequence[Observed],
+    rank: int | None,
+    recipe: Recipe,
+    placement: Placement,
 ) -> GuidedMethod:
     plain = [part.unchanged for part in seen]
     fines = [part.images.fine for part in seen]
@@ -61,12 +72,18 @@ def fit_guided(
     targets = mix(analysis, cube)
     details = [high_pass(maps, usable, 0.2)[:, usable] for maps in (inputs, targets)]
     slip = None
-    if imposed:
+    if placement.imposed:
         misfit = high_pass(mosaic([part.images.misfit for part in seen]), usable, 0.2)
         slip = _slip(misfit[:, usable], details[0][features.groups[0]], details[1])
         details[1] -= slip @ misfit[:, usable]
         targets -= mix(slip, misfit)
-    weights = fit_weights(features, details[0], details[1], synthesis).astype(np.float32)
+    variance = np.zeros(usable.shape, np.float32)
+    variance[usable] = surprise(details[0][features.groups[0]], details[1], synthesis)
+    variance = (variance - 0.7 * high_pass(variance, usable))[usable]
+    variance += 0.5 * np.median(variance) + 1e-20
+    weights = fit_weights(features, details[0], details[1], variance, placement.realign).astype(
+        np.float32
+    )
     residual = targets - mix(weights, inputs)
     bias = residual[:, usable].mean(1)
     residual = fill_holes(residual - bias[:, None, None, None], usable)
@@ -74,9 +91,9 @@ def fit_guided(
     detail = sampled([part.link.detail(fine) for fine, part in zip(fines, seen, strict=True)])
     guide = Guide(features, weights, bias, whitening(detail, floor=1e-6))
     gains = _gains(residual, usable, noise)
-    surprise = np.sqrt(np.square(residual[:, usable]).mean(1) + 1e-8)
+    size = np.sqrt(np.square(residual[:, usable]).mean(1) + 1e-8)
     return GuidedMethod(
-        analysis, synthesis, noise, denoiser, guide, gains, surprise, slip, recipe.prior_steps
+        analysis, synthesis, noise, denoiser, guide, gains, size, slip, recipe.prior_steps
     )
 
 

@@ -18,9 +18,11 @@ from cmlptr_geo.model.link import Link
 
 # In units of the spread of the scene's colours.
 _KERNEL_WIDTH = 2.3
+# Calm water, or ground that repeats, would pass for proof that the kernels explain everything.
+_MOST_KERNEL_SIGNAL = 7.0
 # Real differences between bands are rare, and chance ones do harm: see `ridge`.
 _CONTEXT_CAUTION = 0.15
-_MOST_CONTEXT = np.array([0.4, 0.4, 0.3, 0.3])
+_MOST_CONTEXT = 0.4, 0.4, 0.3, 0.3  # slopes, then curvatures, as shares of the bands' own weights
 
 
 @dataclass(frozen=True)
@@ -70,84 +72,81 @@ def blurred_features(features: Features, fine: np.ndarray, link: Link) -> np.nda
     return link.degrade(maps)
 
 
-def fit_weights(
-    features: Features, inputs: np.ndarray, targets: np.ndarray, synthesis: np.ndarray
-) -> np.ndarray:
-    """(R, features) weights, from the high-pass (features, n) inputs and (R, n) targets.
+def surprise(bands: np.ndarray, targets: np.ndarray, synthesis: np.ndarray) -> np.ndarray:
+    """How much of each pixel a plain linear fit leaves, every band of the cube counting alike.
 
-    The second fit gives less weight to pixels that the first could not explain.
+    Takes the high-pass (M, n) fine bands and (R, n) targets.
     """
-    count = inputs.shape[1]
-    both = np.vstack([inputs, targets]).astype(float)
-    weights = _fit(features, both @ both.T, count)
-    left = targets - weights.astype(np.float32) @ inputs
+    bands = bands.astype(float)
+    left = targets - np.linalg.lstsq(bands @ bands.T, bands @ targets.T, 1e-10)[0].T @ bands
     strength = ((synthesis @ second_moment(left)) * synthesis).sum(1)
-    metric = (synthesis.T / (strength + 1e-30)) @ synthesis
-    surprise = ((metric @ left) * left).sum(0)
-    both /= np.sqrt(surprise + 0.6 * np.median(surprise) + 1e-30)
-    return _fit(features, both @ both.T, count)
+    return (((synthesis.T / (strength + 1e-30)) @ synthesis @ left) * left).sum(0)
 
 
-def _fit(features: Features, gram: np.ndarray, count: int) -> np.ndarray:
-    """Each group of features in turn explains what the ones before it left."""
+def fit_weights(
+    features: Features, inputs: np.ndarray, targets: np.ndarray, variance: np.ndarray, realign: bool
+) -> np.ndarray:
+    """(R, features) weights, from high-pass (features, n) inputs and (R, n) targets.
+
+    `variance` is each pixel's expected squared error, up to a factor. With `realign`, the context
+    has to move all detail by a part of a pixel.
+    """
+    # Only inner products are needed, so a row below is a combination of features and targets.
+    both = np.vstack([inputs, targets]) / np.sqrt(variance, dtype=float)
+    gram, count = both @ both.T, len(variance)
     bands, context, kernels = features.groups
-    size, total = kernels.stop, len(gram)
-    # Rows are combinations of the features and targets; `left` is what remains to be explained.
-    left, identity = np.eye(total)[size:], np.eye(total)
-    linear = identity[bands]
-    inverse = np.linalg.pinv(gram[bands, bands], 1e-9, hermitian=True)
+    identity = np.eye(len(gram))
+    linear, left = identity[bands], identity[kernels.stop :]
+    plain = gram[:, bands] @ np.linalg.pinv(gram[bands, bands], 1e-9, hermitian=True)
+    spare = 0.9 * count - len(linear)
 
-    def beyond_linear(rows: np.ndarray) -> np.ndarray:
-        return rows - rows @ gram[:, bands] @ inverse @ linear
-
-    def regress(rows: np.ndarray, aims: np.ndarray, free: float, caution: float = 0) -> np.ndarray:
+    def regress(rows: np.ndarray, aims: np.ndarray, **prior: float) -> np.ndarray:
         energy = ((aims @ gram) * aims).sum(1)
-        return ridge(rows @ gram @ rows.T, rows @ gram @ aims.T, energy, free, caution).T
+        return ridge(rows @ gram @ rows.T, rows @ gram @ aims.T, energy, spare, **prior).T
 
-    def explain(rows: np.ndarray, aims: np.ndarray, caution: float = 0) -> np.ndarray:
+    def beyond_linear(rows: np.ndarray, aims: np.ndarray, **prior: float) -> np.ndarray:
         if not len(rows):
             return np.zeros_like(aims)
-        return regress(beyond_linear(rows), beyond_linear(aims), spare, caution) @ rows
+        return regress(*(part - part @ plain @ linear for part in (rows, aims)), **prior) @ rows
 
-    spare = 0.9 * count - len(linear)
     if spare >= 10:
+        radial = _kernel_prior(features.anchors) @ identity[kernels]
         # Slopes are likelier than curvatures.
-        likely = np.repeat([1, 1, 0.5, 0.5], len(features.context))[:, None]
-        radial, local = (
-            _kernel_prior(features.anchors) @ identity[kernels],
-            likely * identity[context],
-        )
+        local = np.repeat([1, 1, 0.5, 0.5], len(features.context))[:, None] * identity[context]
         by_context = np.zeros_like(left)
         for _ in range(2):
-            by_kernels = explain(radial, left - by_context)
-            by_context = explain(local, left - by_kernels, _CONTEXT_CAUTION)
+            by_kernels = beyond_linear(radial, left - by_context, most_signal=_MOST_KERNEL_SIGNAL)
+            by_context = beyond_linear(local, left - by_kernels, caution=_CONTEXT_CAUTION)
         if len(local):
-            plain = left @ gram[:, bands] @ inverse
-            allowed = _within_reason(features, by_context[:, context], plain, gram[bands, bands])
-            by_context[:, context] *= allowed
+            by_context[:, context] = _within_reason(
+                features, by_context[:, context], left @ plain, gram[bands, bands], realign
+            )
         # The blur hides some of the kernels' errors from the fit, the more so in a small sample.
         left = left - by_context - (0.75 + 0.15 * count / (count + 1000)) * by_kernels
     variances, axes = principal_axes(gram[bands, bands])
     rows = (axes * variances**-0.25).T @ linear
-    left = left - regress(rows, left, 0.9 * count) @ rows
-    return -left[:, :size]
+    return (regress(rows, left) @ rows - left)[:, : kernels.stop]
 
 
 def _within_reason(
-    features: Features, weights: np.ndarray, plain: np.ndarray, moment: np.ndarray
+    features: Features, weights: np.ndarray, plain: np.ndarray, moment: np.ndarray, realign: bool
 ) -> np.ndarray:
-    """Factors that keep the context's `weights` to a small shift and a mild change of sharpness.
+    """The context's `weights`, kept to a small shift and to differences in sharpness between bands.
 
-    They are learnt from broad patterns, and larger ones would overshoot on fine detail. `plain`
-    are the weights of the bands alone, and `moment` is the bands' second moment.
+    They are learnt from broad patterns, and would overshoot on fine detail. Sharpening all bands
+    alike would only hide an error in the blur. `plain` are the weights of the bands alone, and
+    `moment` is the bands' second moment.
     """
-
-    def strength(rows: np.ndarray) -> float:
-        return float(np.sqrt(max(((rows @ moment) * rows).sum(), 1e-30)))
-
-    blocks = np.split(weights, len(_MOST_CONTEXT), axis=1)
-    shares = np.array([strength(block @ features.context) for block in blocks]) / strength(plain)
-    return np.repeat(np.minimum(_MOST_CONTEXT / shares, 1), len(features.context))
+    metric = features.context @ moment @ features.context.T
+    alike = plain @ np.linalg.pinv(features.context)
+    size = ((alike @ metric) * alike).sum() + 1e-30
+    blocks = []
+    for index, block in enumerate(np.split(weights, len(_MOST_CONTEXT), axis=1)):
+        if index >= 2 and not realign:
+            block = block - ((block @ metric) * alike).sum() / size * alike
+        share = np.sqrt(max(((block @ metric) * block).sum() / size, 1e-30))
+        blocks.append(block * min(_MOST_CONTEXT[index] / share, 1))
+    return np.hstack(blocks)
 
 
 def _kernel_prior(anchors: np.ndarray) -> np.ndarray:

@@ -30,6 +30,7 @@ class Placement:
     measured: Optics | None  # None if they could not be estimated
     imposed: bool  # the blur or the shift is not what the images show
     warnings: tuple[str, ...] = ()
+    realign: bool = False  # a slight shift is left to the guide
 
 
 def fit_optics(
@@ -75,7 +76,8 @@ def fit_optics(
     # Bands that disagree about a shift of under a fine pixel define no one position. The cube then
     # keeps its own, and the guide's context moves each band's detail onto it.
     slight = measured.bound < 1
-    if not settings.register or (slight and found.band_scatter > _BANDS_DISAGREE):
+    unshifted = not settings.register or (slight and found.band_scatter > _BANDS_DISAGREE)
+    if unshifted:
         optics = replace(optics, shift=Shift.constant())
     ignored = not settings.register and not slight
     if ignored:
@@ -83,7 +85,8 @@ def fit_optics(
             f"{names[0]} lies {measured.bound / min(step):.1f} coarse pixels off {names[1]}, "
             "and --no-register leaves it there"
         )
-    return Placement(optics, found.optics, bool(settings.psf_fwhm or ignored), tuple(warnings))
+    imposed = bool(settings.psf_fwhm or ignored)
+    return Placement(optics, found.optics, imposed, tuple(warnings), unshifted and slight)
 
 
 def fit_own_optics(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from cmlptr_geo.calibration.statistics import MAD_TO_SIGMA
+from cmlptr_geo.model.agreement import leeway
 from cmlptr_geo.model.filters import grow, high_pass, smooth
 
 _OUTLIER, _BESIDE = 3.5, 1.0
@@ -25,6 +26,7 @@ class Screen:
         self._cube, self._usable = cube, usable
         parts = np.array_split(cube, min(_BROAD_BANDS, len(cube)))
         self._broad = np.array([part.mean(0) for part in parts])
+        self._leeway = leeway(self._broad)
         contrasts = [
             np.sqrt(smooth(np.square(high_pass(image, usable)).mean(0)))[usable]
             for image in (self._broad, fine)
@@ -33,7 +35,7 @@ class Screen:
 
     def usual(self, misfit: np.ndarray) -> np.ndarray:
         """The standard deviation of each band of a misfit that is centred on zero."""
-        return MAD_TO_SIGMA * self._quantile(np.abs(misfit[:, self._usable]), 0.5)
+        return MAD_TO_SIGMA * self._quantile(np.abs(misfit / self._leeway)[:, self._usable], 0.5)
 
     def inliers(self, misfit: np.ndarray, floor: float) -> np.ndarray:
         """The usable pixels whose misfit is not far beyond the usual one, or beyond `floor`."""
@@ -63,7 +65,7 @@ class Screen:
 
     def _size(self, misfit: np.ndarray, floor: float) -> np.ndarray:
         scale = (self.usual(misfit) + floor) ** -2 / len(misfit)
-        return np.sqrt(np.tensordot(scale, np.square(misfit), 1))
+        return np.sqrt(np.tensordot(scale, np.square(misfit), 1)) / self._leeway
 
     def _quantile(self, values: np.ndarray, share: float) -> np.ndarray:
         # Every few pixels are enough for this, and sorting them all would be slow.

@@ -131,7 +131,7 @@ def _fit(
     if settings.method == "paper":
         method = _fit_paper(sensors, spectra, settings.rank, peak)
     else:
-        method = fit_guided(sensors, seen, settings.rank, recipe, placement.imposed)
+        method = fit_guided(sensors, seen, settings.rank, recipe, placement)
     model = SceneModel(sensors, method, settings.gamma)
     doubts = placement.warnings + _lost_bands(inputs, cube.used, fine.used)
     return Calibration(model, fine_bands, declared, placement, step, peak, doubts)

@@ -56,16 +56,25 @@ def cluster_centres(points: np.ndarray, count: int, rounds: int) -> np.ndarray:
 
 
 def ridge(
-    gram: np.ndarray, cross: np.ndarray, energy: np.ndarray, count: float, caution: float = 0.0
+    gram: np.ndarray,
+    cross: np.ndarray,
+    energy: np.ndarray,
+    count: float,
+    caution: float = 0.0,
+    most_signal: float = np.inf,
 ) -> np.ndarray:
     """Weights (features, targets), averaged over ridge strengths by their marginal likelihood.
 
     Takes F F', F T' and each target's sum of squares, over `count` observations. `caution` is the
     evidence, in units of log likelihood, that each halving of the strength has to bring.
+    `most_signal` bounds the variance that the prior gives the features, over that of the noise.
     """
     variances, axes = principal_axes(gram, 0)
     along = axes.T @ cross
     strengths = variances[0] * 2.0 ** np.arange(7, -27, -1)[:, None]
+    strengths = strengths[
+        : max(1, (variances.sum() <= most_signal * max(count, 1) * strengths).sum())
+    ]
     gains = 1 / (variances + strengths)
     unexplained = np.maximum(energy - gains @ along**2, 1e-12 * np.abs(energy) + 1e-30)
     cost = max(count, 1) * np.log(unexplained) + np.log1p(variances / strengths).sum(1)[:, None]

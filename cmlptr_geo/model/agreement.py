@@ -21,6 +21,14 @@ _REPAIRS = 2
 _LEAST_TEXTURE = 2.0
 
 
+def leeway(bands: np.ndarray) -> np.ndarray:
+    """How many times the usual misfit a pixel may have, from the cube's standardised bands.
+
+    A small error in a response matters most far from the mean, as on an island in a dark sea.
+    """
+    return np.maximum(np.sqrt(np.square(bands).mean(0)) / 1.5, 1)
+
+
 @dataclass(frozen=True)
 class Reconciled:
     fine: np.ndarray  # (M, H, W): holes filled, and changes taken out
@@ -54,16 +62,16 @@ class Agreement:
         expected = fill_holes(self.expected(cube), cube_valid)
         if not fine_valid.all():
             fine = fill_holes(fine, fine_valid, link.spread(expected), reach=1)
-        hidden = link.hidden(fine_valid)
+        hidden, slack = link.hidden(fine_valid), leeway(expected)
         seen = cube_valid & (hidden <= MOST_HIDDEN)
         misfit = (link.degrade(fine) - expected) * seen
-        suspect = (self._size(misfit) > _CHANGED) & seen
+        suspect = (self._size(misfit, slack) > _CHANGED) & seen
         changed, disputed = np.zeros(fine.shape[1:], bool), np.zeros_like(suspect)
-        pristine = seen & ~suspect & (~grow(suspect) | (self._size(misfit) < _BESIDE))
+        pristine = seen & ~suspect & (~grow(suspect) | (self._size(misfit, slack) < _BESIDE))
         # A mismatch that stops at the window's edge comes from the ground beyond it.
         if (suspect & (hidden <= _BARELY_HIDDEN)).any():
             suspect &= grow(suspect & (hidden <= _BARELY_HIDDEN))
-            size = self._size(misfit)
+            size = self._size(misfit, slack)
             disputed = suspect & (size > 0.3 * local_max(size, 1))
             changed = self._outline(link, misfit * suspect, expected, fine)
             cover = link.degrade(changed[None].astype(np.float32))
@@ -74,11 +82,12 @@ class Agreement:
                 misfit = (link.degrade(fine) - expected) * seen
             hidden = np.where(np.abs(cover[0] - 0.5) < 0.5 - _BARELY_HIDDEN, 1, hidden)
         limit = np.where(hidden > _BARELY_HIDDEN, _CLEAN_EDGE, _CHANGED)
-        trusted = seen & (self._size(misfit) <= limit)
+        trusted = seen & (self._size(misfit, slack) <= limit)
         return Reconciled(fine, changed & fine_valid, disputed, trusted, pristine & trusted, misfit)
 
-    def _size(self, misfit: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.einsum("m,myx,myx->yx", self.tolerance**-2, misfit, misfit) / len(misfit))
+    def _size(self, misfit: np.ndarray, slack: np.ndarray) -> np.ndarray:
+        squared = np.einsum("m,myx,myx->yx", self.tolerance**-2, misfit, misfit)
+        return np.sqrt(squared / len(misfit)) / slack
 
     def _outline(
         self, link: Link, misfit: np.ndarray, expected: np.ndarray, fine: np.ndarray

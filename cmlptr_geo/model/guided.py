@@ -79,7 +79,7 @@ def _refined(
 ) -> np.ndarray:
     """The leading maps after the solver's steps on the guided objective; the others stay fixed."""
     count, agreement = len(guide), sensors.agreement
-    unit = method.surprise[:count, None, None]
+    unit = method.residual[:count, None, None]
     response = agreement.response @ method.synthesis
     target = fine - mix(response[:, count:], maps[count:])
     target -= agreement.offset.astype(np.float32)[:, None, None]

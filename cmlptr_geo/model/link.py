@@ -28,8 +28,8 @@ class Link:
     def __init__(self, optics: Optics, coarse: Layer, fine: Layer) -> None:
         self._optics, self._step = optics, coarse.step
         self._fine = fine.rows, fine.cols
-        shift = optics.shift(fine.rows.mean(), fine.cols.mean())
-        shift = optics.shift(fine.rows.mean() - shift[0], fine.cols.mean() - shift[1])
+        middle = np.array([fine.rows.mean(), fine.cols.mean()])
+        shift = middle - optics.shift.origin(*middle)
         rows, cols = (
             _within(declared + moved, lines, step / 4)
             for declared, moved, lines, step in zip(
@@ -48,8 +48,7 @@ class Link:
             return SeparableOperator(*self._blur_rows)
         down, across = self._optics.blur
         (rows, cols), (top, left) = self._declared, (lines[0] for lines in self._fine)
-        under = self._fine[1] - self._shift[1]
-        first = rows[:, None] + self._optics.shift(rows[:, None], under)[0] - top
+        first = rows[:, None] + self._optics.shift(rows[:, None], self._over_columns)[0] - top
         second = cols + self._optics.shift(rows[:, None], cols)[1] - left
         return _TwoPasses(
             _along(down.taps(first), self.shape, 0),
@@ -77,48 +76,54 @@ class Link:
 
     def hidden(self, fine_valid: np.ndarray) -> np.ndarray:
         """The share of each coarse pixel's footprint that is off the window or on missing data."""
-        inside = [
-            (weights * ((pixels >= 0) & (pixels < size))).sum(-1)
-            for (pixels, weights), size in zip(self._blur_taps, self.shape, strict=True)
-        ]
-        share = np.abs(1 - np.outer(*inside))
+        rows, cols = self._declared[0][:, None], self._declared[1]
+        shift = self._optics.shift(rows, cols) if self._optics.shift.drifts else self._shift
+        down, across = (
+            blur.share_within(centres + moved - lines[0], len(lines))
+            for blur, centres, moved, lines in zip(
+                self._optics.blur, (rows, cols), shift, self._fine, strict=True
+            )
+        )
+        share = np.abs(1 - down * across)
         if not fine_valid.all():
             share += np.abs(self.degrade((~fine_valid)[None].astype(np.float32))[0])
         return share
 
     def nearest(self, image: np.ndarray) -> np.ndarray:
         """The value of the coarse pixel over each fine one; zero or False away from the cube."""
-        rows, cols = (
-            lines[:, None] if axis == 0 else lines for axis, lines in enumerate(self._fine)
-        )
-        places = self._places(rows, cols)
         index, near = [], np.True_
-        for place, size in zip(places, image.shape, strict=True):
+        for place, size in zip(self._places, image.shape, strict=True):
             index.append(np.clip(np.floor(place + 0.5), 0, size - 1).astype(np.intp))
             near = near & (np.abs(place - index[-1]) <= 0.5 + _OVERHANG)
         return image[index[0], index[1]] * near
 
-    def _places(self, rows: np.ndarray, cols: np.ndarray) -> list[np.ndarray]:
-        """Fine positions as fractional indices of the coarse pixels."""
-        shift = self._shift
+    @cached_property
+    def _places(self) -> list[np.ndarray]:
+        """Each fine pixel's fractional row and column among the coarse ones, ready to broadcast."""
+        rows, cols = self._fine[0][:, None], self._fine[1]
+        declared = [rows - self._shift[0], cols - self._shift[1]]
         if self._optics.shift.drifts:
-            shift = self._optics.shift(rows - shift[0], cols - shift[1])
+            declared = list(self._optics.shift.origin(rows, cols))
         return [
-            (position - shift[axis] - self._declared[axis][0]) / self._step[axis]
-            for axis, position in enumerate((rows, cols))
+            (position - lines[0]) / step
+            for position, lines, step in zip(declared, self._declared, self._step, strict=True)
         ]
 
     @cached_property
-    def _blur_taps(self) -> list[Taps]:
-        return [
-            blur.taps(self._declared[axis] + self._shift[axis] - self._fine[axis][0])
-            for axis, blur in enumerate(self._optics.blur)
-        ]
+    def _over_columns(self) -> np.ndarray:
+        """Where along each coarse row, by its declared position, each fine column crosses it."""
+        over = self._fine[1] - self._shift[1]
+        for _ in range(2):
+            over = self._fine[1] - self._optics.shift(self._declared[0][:, None], over)[1]
+        return over
 
     @cached_property
     def _blur_rows(self) -> list[np.ndarray]:
         return [
-            as_rows(*taps, size) for taps, size in zip(self._blur_taps, self.shape, strict=True)
+            as_rows(*blur.taps(centres + shift - lines[0]), len(lines))
+            for blur, centres, shift, lines in zip(
+                self._optics.blur, self._declared, self._shift, self._fine, strict=True
+            )
         ]
 
     @cached_property
@@ -136,12 +141,11 @@ class Link:
     def _spline(self) -> SpatialOperator:
         if not self._optics.shift.drifts:
             return SeparableOperator(*(rows.T for rows in self._spline_rows))
-        (rows, cols), (height, width) = self._fine, self.coarse.shape[1:]
-        first = self._places(self._declared[0][:, None] + self._shift[0], cols)[1]
-        second = self._places(rows[:, None], cols)[0]
+        height, width = self.coarse.shape[1:]
+        along_rows = (self._over_columns - self._declared[1][0]) / self._step[1]
         return _TwoPasses(
-            _along(_spline_taps(second, height), (height, len(cols)), 0).T,
-            _along(_spline_taps(first, width), (height, width), 1).T,
+            _along(_spline_taps(self._places[0], height), (height, self.shape[1]), 0).T,
+            _along(_spline_taps(along_rows, width), (height, width), 1).T,
             self.shape,
             (height, width),
             float(np.sqrt(np.prod(self._step))),

@@ -12,6 +12,8 @@ TABLE_STEP = 1 / 16
 _REACH_IN_SIGMAS = 3.6
 # Narrower than this, a blur could fall between two fine pixels.
 LEAST_SIGMA = 0.3
+# A polynomial is not trusted much beyond the places where it was measured.
+_FARTHEST = 1.6
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,14 @@ class Blur:
         """The full width at half maximum of the Gaussian with the same variance."""
         variance = self.offsets**2 @ self.weights / self.weights.sum()
         return float(FWHM_PER_SIGMA * np.sqrt(max(variance, 0)))
+
+    def share_within(self, centres: np.ndarray, size: int) -> np.ndarray:
+        """The share of the weight around each centre that falls on pixels 0 to `size` - 1."""
+        share = np.ones(centres.shape)
+        near = np.minimum(centres, size - 1 - centres) < self.reach
+        pixels, weights = self.taps(centres[near])
+        share[near] = (weights * ((pixels >= 0) & (pixels < size))).sum(-1)
+        return share
 
     def taps(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The pixels under each centre, and their weights, which sum to 1 along the last axis."""
@@ -75,22 +85,37 @@ class Shift:
 
     def __call__(self, rows: np.ndarray | float, cols: np.ndarray | float) -> np.ndarray:
         """The (2, ...) shift at these declared positions."""
-        return np.tensordot(self.coefficients, self.terms(rows, cols), 1)
+        y, x = self._scaled(rows, cols)
+        padded = np.pad(self.coefficients, ((0, 0), (0, 6 - self.coefficients.shape[1])))
+        return np.array(
+            [
+                (c + y * (cy + cyy * y)) + x * (cx + cxx * x + cxy * y)
+                for c, cy, cx, cyy, cxy, cxx in padded
+            ]
+        )
+
+    def moved(self, change: np.ndarray) -> Shift:
+        """With `change` added to the leading coefficients."""
+        coefficients = self.coefficients.copy()
+        coefficients[:, : change.shape[1]] += change
+        return Shift(coefficients, self.extent)
+
+    def origin(self, rows: np.ndarray | float, cols: np.ndarray | float) -> np.ndarray:
+        """The (2, ...) declared position that the shift takes to these true ones."""
+        shift = self(np.mean(rows), np.mean(cols))
+        for _ in range(2):
+            shift = self(rows - shift[0], cols - shift[1])
+        return np.array([rows - shift[0], cols - shift[1]])
 
     def terms(self, rows: np.ndarray | float, cols: np.ndarray | float) -> np.ndarray:
-        top, bottom, left, right = self.extent
-        y, x = np.broadcast_arrays(_scaled(rows, top, bottom), _scaled(cols, left, right))
+        y, x = np.broadcast_arrays(*self._scaled(rows, cols))
         return np.stack([np.ones_like(y), y, x, y * y, y * x, x * x][: self.coefficients.shape[1]])
 
-
-# A polynomial is not trusted much beyond the places where it was measured.
-_FARTHEST = 1.6
-
-
-def _scaled(position: np.ndarray | float, low: float, high: float) -> np.ndarray:
-    return np.clip(
-        (2 * np.asarray(position) - low - high) / max(high - low, 1), -_FARTHEST, _FARTHEST
-    )
+    def _scaled(self, rows: np.ndarray | float, cols: np.ndarray | float) -> list[np.ndarray]:
+        return [
+            np.clip((2 * np.asarray(at) - low - high) / max(high - low, 1), -_FARTHEST, _FARTHEST)
+            for at, (low, high) in ((rows, self.extent[:2]), (cols, self.extent[2:]))
+        ]
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from cmlptr_geo.model.filters import box_sum, grow, smooth
 
 # Standard deviations. Pure noise passes this about once in two million values.
-_RARE = 5.0
+_RARE = 5.5
 
 
 def shrink(residual: np.ndarray, gains: np.ndarray) -> np.ndarray:

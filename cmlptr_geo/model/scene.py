@@ -52,7 +52,7 @@ class GuidedMethod:
     denoiser: Denoiser | None
     guide: Guide
     gains: np.ndarray  # (3, R): the share of signal in the guide's residual, at each scale
-    surprise: np.ndarray  # (R,): the root mean square of that residual
+    residual: np.ndarray  # (R,): the root mean square of that residual
     # (R, M): where the blur or the shift was imposed, its error shows in the fine bands' misfit.
     # This gives the part of the residual that follows from that, and is no feature of the ground.
     slip: np.ndarray | None

@@ -15,6 +15,7 @@ from cmlptr_geo.patch import Layer, Patch, Window
 from cmlptr_geo.solver.tile import solve_tile
 
 WHOLE = slice(None), slice(None)
+_LEAST_GAIN = 1.0
 
 
 @dataclass(frozen=True)
@@ -100,14 +101,17 @@ def _expanded(basis: np.ndarray, maps: np.ndarray, constant: np.ndarray) -> np.n
 
 def _by_the_paper(sensors: Sensors, method: PaperMethod, gamma: float, seen: Observed) -> Estimate:
     response, gain, offset = sensors.in_cube_units()
-    fine = (seen.images.fine - offset[:, None, None]) / gain[:, None, None]
+    # A band that says next to nothing of the cube would be all noise in the cube's units.
+    telling = gain * method.peak > _LEAST_GAIN
+    fine = (seen.images.fine - offset[:, None, None]) * (telling / gain)[:, None, None]
+    trusted = seen.images.trusted if seen.images.trusted.any() else seen.cube_valid
     cube = seen.cube * sensors.cube.spread[:, None, None] + sensors.cube.mean[:, None, None]
     maps, _ = solve_tile(
-        np.where(seen.images.trusted, cube, np.nan).astype(np.float32),
+        np.where(trusted, cube, np.nan).astype(np.float32),
         fine.astype(np.float32),
         seen.link.spatial,
         basis=method.basis,
-        response=response,
+        response=response * telling[:, None],
         scale=method.peak,
         gamma=gamma,
     )

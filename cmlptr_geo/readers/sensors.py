@@ -29,7 +29,7 @@ PLANETSCOPE_EDGES = {
 # STAC's common names, as Sentinel-2 has them. Other sensors lie near; calibration does the rest.
 _COMMON_NAMES = dict(
     zip(
-        "coastal blue green red rededge1 rededge2 rededge3 nir nir08 nir09 cirrus swir16 swir22".split(),  # noqa: SIM905, E501
+        "coastal blue green red rededge1 rededge2 rededge3 nir nir08 nir09 cirrus swir16 swir22".split(),  # noqa: SIM905
         SENTINEL2_BANDS,
         strict=True,
     )
