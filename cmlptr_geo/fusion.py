@@ -20,7 +20,8 @@ from cmlptr_geo.align import Image, Pair, align
 from cmlptr_geo.bands import Bands
 from cmlptr_geo.calibration import sample
 from cmlptr_geo.calibration.learning import Recipe
-from cmlptr_geo.calibration.scene import Calibration, Inputs, calibrate
+from cmlptr_geo.calibration.scene import Calibration, calibrate
+from cmlptr_geo.calibration.sensors import Inputs
 from cmlptr_geo.calibration.summary import describe, summarise
 from cmlptr_geo.calibration.uncertainty import fit_errors
 from cmlptr_geo.errors import CmlptrWarning
@@ -36,7 +37,7 @@ from cmlptr_geo.settings import FuseSettings
 
 logger = logging.getLogger(__name__)
 
-_LARGE_TILE, _SMALL_TILE = 512, 256
+_TILES = 512, 256, 128
 _MEMORY_SHARE = 1 / 3
 _OVERLAP_IN_COARSE_PIXELS = 5
 _WORKING_MAPS = 130
@@ -177,10 +178,10 @@ def plan(hsi: Image, msi: Image, settings: FuseSettings, memory_limit: int | Non
         whole = align(hsi, msi, replace(settings, bounds=None)).grid
         left, top = (round(at) for at in ~pair.grid.transform @ whole.transform @ (0, 0))
         area = slice(top, top + whole.shape[0]), slice(left, left + whole.shape[1])
-    planned = Plan(pair, settings, settings.tile or _LARGE_TILE, overlap, area)
-    if settings.tile or planned.tile_bytes <= _MEMORY_SHARE * (memory_limit or memory_per_task()):
-        return planned
-    return replace(planned, tile=_SMALL_TILE)
+    tiles = (settings.tile,) if settings.tile else _TILES
+    plans = [Plan(pair, settings, tile, overlap, area) for tile in tiles]
+    allowed = _MEMORY_SHARE * (memory_limit or memory_per_task())
+    return next((fitting for fitting in plans if fitting.tile_bytes <= allowed), plans[-1])
 
 
 def prepare(plan: Plan, recipe: Recipe | None = None) -> Fusion:

@@ -10,14 +10,13 @@ import numpy as np
 from cmlptr_geo.calibration.cells import Cell
 from cmlptr_geo.calibration.kernel import Kernel
 from cmlptr_geo.calibration.outliers import Screen
+from cmlptr_geo.calibration.pixels import mosaic, well_seen
 from cmlptr_geo.calibration.statistics import principal_axes, second_moment, thinned
-from cmlptr_geo.model.agreement import MOST_HIDDEN
 from cmlptr_geo.model.filters import high_pass
 from cmlptr_geo.model.link import Link
 from cmlptr_geo.model.optics import Optics, Shift
 from cmlptr_geo.patch import Layer
 
-_ENOUGH_PIXELS = 400
 _MOST_REGRESSORS = 24
 _COMMON_REGRESSORS = 4
 
@@ -67,16 +66,14 @@ class Comparison:
             hiddens.append(link.hidden(cell.fine_valid) if valid.size else np.zeros(valid.shape))
         self.cube, valid, hidden = mosaic(cubes), mosaic(valids), mosaic(hiddens)
         self.positions = mosaic(positions)
-        self.usable = valid & (hidden < 0.02)
-        if self.usable.sum() < _ENOUGH_PIXELS:
-            self.usable = valid & (hidden < MOST_HIDDEN)
+        self.usable = well_seen(valid, hidden)
         self.inliers = self.usable
         self._regressors: list[np.ndarray] = []
 
     def blurred(
         self, kernels: Sequence[Kernel], shifts: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The fine bands as the cube sees them; their slopes by each parameter down, then across."""
+        """The fine bands as the cube sees them; and slopes by the parameters of each axis."""
         stacks = []
         for fine, lines, shift in zip(self._fines, self.lines, shifts, strict=True):
             down, across = (
@@ -139,12 +136,3 @@ class Comparison:
                 level = np.median(misfit[:, cell][:, usable], axis=1)
                 misfit[:, cell] -= level[:, None, None]
         return self._screen.inliers(misfit, 2e-4)
-
-
-def mosaic(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """(..., y, x) arrays as one (..., cell, y, x), padded with zeros."""
-    height, width = (max(2, *(array.shape[axis] for array in arrays)) for axis in (-2, -1))
-    result = np.zeros((*arrays[0].shape[:-2], len(arrays), height, width), arrays[0].dtype)
-    for cell, array in enumerate(arrays):
-        result[..., cell, : array.shape[-2], : array.shape[-1]] = array
-    return result

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cmlptr_geo.calibration.comparison import mosaic
 from cmlptr_geo.calibration.denoising import fit_denoiser
 from cmlptr_geo.calibration.learning import (
     Recipe,
@@ -16,6 +15,7 @@ from cmlptr_geo.calibration.learning import (
     surprise,
 )
 from cmlptr_geo.calibration.optics import Placement
+from cmlptr_geo.calibration.pixels import mosaic
 from cmlptr_geo.calibration.statistics import (
     principal_axes,
     second_moment,

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmlptr_geo.calibration.comparison import mosaic
 from cmlptr_geo.model.agreement import MOST_HIDDEN
 from cmlptr_geo.model.filters import fill_holes, high_pass
 from cmlptr_geo.model.link import Link
@@ -42,9 +41,7 @@ class Pixels:
         if not parts:
             return None
         spectra, blurred, valid, hidden = map(mosaic, zip(*parts, strict=True))
-        usable = valid & (hidden < 0.02)
-        if usable.sum() < _ENOUGH_PIXELS:
-            usable = valid & (hidden < MOST_HIDDEN)
+        usable = well_seen(valid, hidden)
         if not usable.any():
             usable = valid & (hidden < 0.99)
         return cls(spectra, blurred, usable) if usable.any() else None
@@ -52,3 +49,18 @@ class Pixels:
     def details(self, among: np.ndarray) -> np.ndarray:
         """The high-pass values of the cube's bands, then the fine ones, as (bands, pixels)."""
         return np.vstack([high_pass(maps, among, 0.5)[:, among] for maps in (self.cube, self.fine)])
+
+
+def well_seen(valid: np.ndarray, hidden: np.ndarray) -> np.ndarray:
+    """Coarse pixels whose whole footprint has fine data; in a small scene, most of it will do."""
+    whole = valid & (hidden < 0.02)
+    return whole if whole.sum() >= _ENOUGH_PIXELS else valid & (hidden < MOST_HIDDEN)
+
+
+def mosaic(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """(..., y, x) arrays as one (..., cell, y, x), padded with zeros."""
+    height, width = (max(2, *(array.shape[axis] for array in arrays)) for axis in (-2, -1))
+    result = np.zeros((*arrays[0].shape[:-2], len(arrays), height, width), arrays[0].dtype)
+    for cell, array in enumerate(arrays):
+        result[..., cell, : array.shape[-2], : array.shape[-1]] = array
+    return result

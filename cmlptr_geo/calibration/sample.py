@@ -8,20 +8,16 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from cmlptr_geo.calibration.statistics import MAD_TO_SIGMA, thinned
-from cmlptr_geo.model.scaling import Scaling
-from cmlptr_geo.patch import Layer, Patch, Window
+from cmlptr_geo.patch import Patch, Window
 
 Reader = Callable[[Sequence[Window], int], list[Patch]]
 
 LONGEST_SHIFT = 13  # coarse pixels
 _WHOLE_SCENE = 160_000  # fine pixels
 _PER_AXIS = 4
-_MOST_PATCHES = 32
+_MOST_SIDE = 1800  # fine pixels, of the windows laid edge to edge
 # Past this many windows, the search for more data ends as soon as there is some.
 _PATIENCE = 160
-# A band that has data in fewer of the pixels than this is empty.
-_LEAST_PRESENCE = 0.25
 
 
 def draw(read: Reader, area: Window, ratio: float) -> list[Patch]:
@@ -31,18 +27,20 @@ def draw(read: Reader, area: Window, ratio: float) -> list[Patch]:
     side = max(min(32 * ratio, 384), 14 * ratio, 64)
     if math.prod(sizes) <= _WHOLE_SCENE and max(sizes) <= 160 * ratio:
         side = max(sizes)
+    # At a very large ratio each window has many fine pixels, so there are fewer windows.
+    per_axis = int(np.clip(_MOST_SIDE // side, 2, _PER_AXIS))
     found: list[tuple[float, Patch]] = []
     tried = 0
-    for windows in _rounds(area, side):
+    for windows in _rounds(area, side, per_axis):
         shares = [(_share_with_data(patch), patch) for patch in read(windows, margin)]
-        found = sorted(found + shares, key=lambda entry: -entry[0])[:_MOST_PATCHES]
+        found = sorted(found + shares, key=lambda entry: -entry[0])[: 2 * per_axis**2]
         total, tried = sum(share for share, _ in found), tried + len(windows)
-        if total >= 0.6 * _PER_AXIS**2 or (tried >= _PATIENCE and total >= 0.5):
+        if total >= 0.6 * per_axis**2 or (tried >= _PATIENCE and total >= 0.5):
             break
     return [patch for share, patch in found if share > 0.02 * found[0][0]]
 
 
-def _rounds(area: Window, side: float) -> Iterator[list[Window]]:
+def _rounds(area: Window, side: float, per_axis: int) -> Iterator[list[Window]]:
     """Batches of windows that partition the area, each batch spread over all of it."""
     spans = []
     for span in area:
@@ -50,12 +48,12 @@ def _rounds(area: Window, side: float) -> Iterator[list[Window]]:
         edges = np.linspace(span.start, span.stop, count + 1).round().astype(int).tolist()
         spans.append([slice(*pair) for pair in pairwise(edges)])
     taken: set[tuple[int, ...]] = set()
-    level = _PER_AXIS
+    level = per_axis
     while len(taken) < len(spans[0]) * len(spans[1]):
         picks = [{int((k + 0.5) * len(axis) / level) for k in range(level)} for axis in spans]
         cells = sorted(set(product(*picks)) - taken)
         taken.update(cells)
-        batches = math.ceil(len(cells) / _PER_AXIS**2)
+        batches = math.ceil(len(cells) / per_axis**2)
         order = np.random.default_rng(0).permutation(len(cells))
         for first in range(batches):
             chosen = [cells[index] for index in np.sort(order[first::batches])]
@@ -75,23 +73,3 @@ def _share_with_data(patch: Patch) -> float:
     )
     under = np.isfinite(coarse.values).any(0)[np.ix_(rows, cols)]
     return float((np.isfinite(fine.values).any(0) & under).mean())
-
-
-def fit_scaling(layers: Sequence[Layer], drop_constant: bool = False) -> Scaling:
-    """Standardise the bands that hold data, by statistics that clouds do not sway."""
-    pixels = np.hstack(
-        [thinned(layer.values.reshape(len(layer.values), -1), 32_000) for layer in layers]
-        if len(layers) == 1
-        else [thinned(layer.values.reshape(len(layer.values), -1), 1000) for layer in layers]
-    )
-    present = np.isfinite(pixels)
-    used = np.flatnonzero(present.sum(1) >= max(_LEAST_PRESENCE * present.any(0).sum(), 1))
-    ordered = np.sort(thinned(pixels[used][:, present.any(0)], 4000), axis=1)
-    last = np.isfinite(ordered).sum(1, keepdims=True) - 1
-    marks = np.rint(last * np.array([0, 0.15, 0.5, 0.85, 1])).astype(int)
-    least, low, middle, high, most = np.take_along_axis(ordered, marks, 1).astype(float).T
-    spread = np.maximum((high - low) / MAD_TO_SIGMA**2, 0.02 * (most - least))
-    if drop_constant and spread.any():
-        used, middle, spread = (values[spread > 0] for values in (used, middle, spread))
-    floor = 1e-5 * np.abs(middle).max(initial=0) or 1e-12
-    return Scaling(used, middle, np.maximum(spread, floor))

@@ -36,6 +36,11 @@ class Scaling:
         np.copyto(result, 0, where=~valid)
         return result, valid
 
+    def restored(self, standardised: np.ndarray) -> np.ndarray:
+        """The used bands in their own units again."""
+        spread, mean = (values.astype(np.float32) for values in (self.spread, self.mean))
+        return (standardised.T * spread + mean).T
+
 
 def _bridged(spectra: np.ndarray) -> np.ndarray:
     count = len(spectra)

@@ -105,7 +105,7 @@ def _by_the_paper(sensors: Sensors, method: PaperMethod, gamma: float, seen: Obs
     telling = gain * method.peak > _LEAST_GAIN
     fine = (seen.images.fine - offset[:, None, None]) * (telling / gain)[:, None, None]
     trusted = seen.images.trusted if seen.images.trusted.any() else seen.cube_valid
-    cube = seen.cube * sensors.cube.spread[:, None, None] + sensors.cube.mean[:, None, None]
+    cube = sensors.cube.restored(seen.cube)
     maps, _ = solve_tile(
         np.where(trusted, cube, np.nan).astype(np.float32),
         fine.astype(np.float32),

@@ -1,0 +1,78 @@
+"""Estimates how the two images relate: optics, responses and noise."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cmlptr_geo.bands import Bands
+from cmlptr_geo.calibration import noise
+from cmlptr_geo.calibration.cells import cut
+from cmlptr_geo.calibration.optics import Placement, fit_optics, fit_own_optics
+from cmlptr_geo.calibration.pixels import Pixels
+from cmlptr_geo.calibration.radiometry import fit_radiometry
+from cmlptr_geo.calibration.response import Declared
+from cmlptr_geo.calibration.scaling import fit_scaling
+from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.model.scene import Sensors
+from cmlptr_geo.patch import Layer
+from cmlptr_geo.settings import FuseSettings
+
+# A tolerance that no misfit reaches: bands of one sensor were recorded at the same moment.
+_NEVER = 1e6
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What the metadata say of a pair."""
+
+    names: tuple[str, str]
+    cube_bands: Bands
+    fine_bands: tuple[Bands, ...]  # one for each layer
+
+    def nothing_shared(self) -> CmlptrError:
+        return CmlptrError(
+            f"{self.names[0]} and {self.names[1]} have no valid pixel in common; check their "
+            "nodata values and masks (--hsi-nodata, --msi-nodata, --hsi-mask, --msi-mask)"
+        )
+
+
+def fit_sensors(
+    pairs: Sequence[tuple[Layer, Layer]], inputs: Inputs, settings: FuseSettings, one_sensor: bool
+) -> tuple[Sensors, Declared, Placement]:
+    """From (coarse, fine) layers. With `one_sensor`, both are layers of the fine image."""
+    if not pairs:
+        raise inputs.nothing_shared()
+    cube = fit_scaling([coarse for coarse, _ in pairs])
+    fine = fit_scaling([fine for _, fine in pairs], drop_constant=True)
+    if not len(cube.used) or not len(fine.used):
+        raise inputs.nothing_shared()
+
+    cells, step = cut(pairs, cube, fine), pairs[0][0].step
+    if one_sensor:
+        declared = Declared.unrelated(len(fine.used), len(cube.used))
+        placement = fit_own_optics(cells, step, declared)
+    else:
+        bands, wavelength = inputs.fine_bands[0].take(fine.used), inputs.cube_bands.wavelength
+        declared = Declared.of(bands, wavelength[cube.used], settings.srf is not None)
+        placement = fit_optics(cells, step, declared, inputs.names, settings)
+
+    aligned = applied = Pixels.gather(pairs, cube, fine, placement.optics)
+    if applied is None:
+        raise inputs.nothing_shared()
+    # Responses and noise show best where the images line up, whatever optics are then used.
+    if placement.measured and placement.measured is not placement.optics:
+        aligned = Pixels.gather(pairs, cube, fine, placement.measured)
+    radiometry = fit_radiometry(aligned or applied, applied, declared, cube.spread)
+    agreement = radiometry.agreement
+    if one_sensor:
+        agreement = replace(agreement, tolerance=np.full_like(agreement.tolerance, _NEVER))
+
+    # Noise in the fine image would show, blurred, as a misfit to the cube.
+    passed = np.prod([np.square(blur.taps(np.zeros(1))[1]).sum() for blur in placement.optics.blur])
+    apparent = noise.fine_noise([fine(layer.values) for _, layer in pairs])
+    fine_noise = np.minimum(apparent, np.sqrt(radiometry.misfit / passed))
+    sensors = Sensors(cube, fine, placement.optics, agreement, radiometry.cube_noise, fine_noise)
+    return sensors, declared, placement
