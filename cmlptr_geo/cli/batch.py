@@ -18,6 +18,7 @@ from cmlptr_geo.jobs.cluster import Cluster
 from cmlptr_geo.jobs.failures import EXPECTED, describe
 from cmlptr_geo.jobs.job import Job
 from cmlptr_geo.jobs.job_file import read_jobs
+from cmlptr_geo.jobs.outputs import outputs_of
 from cmlptr_geo.jobs.run import plan_job
 from cmlptr_geo.jobs.summary import check_summary_path, format_table, write_summary
 from cmlptr_geo.settings import BatchSettings, ClusterSettings
@@ -97,7 +98,11 @@ def _show_plans(jobs: Mapping[str, Job], cluster: Cluster) -> int:
     failed = 0
     for name, job in jobs.items():
         try:
-            text = describe_plan(plan_job(job, cluster), cluster)
+            planned = plan_job(job, cluster)
+            text = describe_plan(planned, cluster)
+            # Outputs in a folder that the run has yet to make cannot be in the way.
+            if all(output.path.parent.is_dir() for output in outputs_of(job)):
+                planned.pending()
         except EXPECTED as error:
             text = f"Failed:  {describe(error)}"
             failed += 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +17,20 @@ from cmlptr_geo.jobs.run import plan_job, run_job
 from cmlptr_geo.settings import ClusterSettings, FuseSettings, ReadSettings, WriteSettings
 
 
+def _output_path(_: click.Context, __: click.Parameter, text: str) -> Path:
+    """A Path forgets the slash that says a folder was meant."""
+    if text.endswith(("/", os.sep)) and Path(text).suffix.lower() != ".zarr":
+        raise click.BadParameter(f"{text} is a folder; give a file name, such as {text}fused.tif")
+    return Path(text)
+
+
 @click.command()
 @click.argument("hsi")
 @click.argument("msi", nargs=-1, required=True)
 @click.option(
     "-o",
     "--output",
-    type=Path,
+    callback=_output_path,
     required=True,
     metavar="OUT.tif",
     help="The GeoTIFF to write, or a Zarr store if the name ends in .zarr.",

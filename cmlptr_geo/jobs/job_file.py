@@ -16,6 +16,8 @@ from cmlptr_geo.jobs.job import Job
 from cmlptr_geo.jobs.outputs import outputs_of, refuse_collisions
 from cmlptr_geo.labelled import without_credentials
 from cmlptr_geo.settings import (
+    BatchSettings,
+    ClusterSettings,
     FuseSettings,
     ReadSettings,
     Settings,
@@ -47,12 +49,12 @@ def read_jobs(path: Path) -> dict[str, Job]:
         defaults, scenes = _sections(_parse(path))
         folder = path.absolute().parent
         with _at("[defaults]"):
-            refuse_unknown(defaults, [*_INPUT_KEYS, *_SETTING_KEYS], "key")
+            _check_keys(defaults, [*_INPUT_KEYS, *_SETTING_KEYS])
             _settings(defaults, folder)
         jobs: dict[str, Job] = {}
         for number, scene in enumerate(scenes, 1):
             with _at(f"scene {number}"):
-                refuse_unknown(scene, ["name", *_INPUT_KEYS, *_OUTPUT_KEYS, *_SETTING_KEYS], "key")
+                _check_keys(scene, ["name", *_INPUT_KEYS, *_OUTPUT_KEYS, *_SETTING_KEYS])
                 job = _job(defaults | scene, folder)
                 name = _text(scene, "name" if "name" in scene else "output")
                 if name in jobs:
@@ -62,6 +64,10 @@ def read_jobs(path: Path) -> dict[str, Job]:
             {f"the {o.kind} of {name!r}": o for name, job in jobs.items() for o in outputs_of(job)},
             [path, *(source for job in jobs.values() for source in job.named_inputs())],
         )
+        for number, job in enumerate(jobs.values(), 1):
+            with _at(f"scene {number}"):
+                for output in outputs_of(job):
+                    output.check_format()
     return jobs
 
 
@@ -99,6 +105,16 @@ def _syntax_hint(error: Exception, text: str) -> str:
     return f"; the line reads {without_credentials(line)[:80]!a}" if line else ""
 
 
+def _check_keys(table: Mapping[str, Any], known: list[str]) -> None:
+    for key in table:
+        if key in (*ClusterSettings.names(), *BatchSettings.names()):
+            flag = key.replace("_", "-")
+            raise CmlptrError(f"unknown key {key!r}; give it on the command line, as --{flag}")
+        if key in _OUTPUT_KEYS and key not in known:
+            raise CmlptrError(f"{key!r} names one scene's file; put it under that [[scene]]")
+    refuse_unknown(table, known, "key")
+
+
 def _sections(document: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     version = document.get("version", 1)
     if type(version) is not int or version != FORMAT_VERSION:
@@ -107,7 +123,7 @@ def _sections(document: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, 
         )
     if stray := next((key for key in document if key in _SETTING_KEYS), None):
         raise CmlptrError(f"{stray!r} stands outside any table; put it under [defaults]")
-    refuse_unknown(document, ["version", "defaults", "scene"], "key")
+    _check_keys(document, ["version", "defaults", "scene"])
     defaults, scenes = document.get("defaults", {}), document.get("scene")
     if not isinstance(defaults, dict):
         raise CmlptrError("defaults must be one table, under [defaults]")

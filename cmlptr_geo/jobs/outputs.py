@@ -24,10 +24,10 @@ from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.jobs.job import Job
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers.target import (
+    check_format,
     check_target,
-    header_path,
     local_path,
-    stac_path,
+    sidecars,
     workspace_path,
 )
 
@@ -47,8 +47,13 @@ class Output:
 
     def files(self) -> list[Path]:
         """The output and its sidecars."""
-        wanted = {header_path: self.writing.envi_header, stac_path: self.writing.stac}
-        return [self.path, *(name(self.path) for name, asked in wanted.items() if asked)]
+        return [self.path, *sidecars(self.path, self.writing)]
+
+    def check_format(self) -> None:
+        if self.kind != "report":
+            check_format(self.path, self.writing, zarr=self.is_zarr)
+        elif self.path.suffix.lower() not in (".html", ".htm"):
+            raise CmlptrError(f"the report is a web page; end the name {self.path} in .html")
 
 
 def outputs_of(job: Job) -> list[Output]:

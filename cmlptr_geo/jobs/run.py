@@ -54,6 +54,7 @@ class PlannedJob:
         outputs.refuse_collisions({f"the {output.kind}": output for output in asked})
         checked = [outputs.still_to_write(o, self.fingerprint(o), self.inputs) for o in asked]
         for output, left in zip(asked, checked, strict=True):
+            output.check_format()
             if left is None:
                 _log.info("%s is done already", output.path)
         return list(filter(None, checked))

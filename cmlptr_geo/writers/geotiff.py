@@ -17,6 +17,7 @@ from cmlptr_geo.writers.raster import as_raster
 from cmlptr_geo.writers.streaming import Progress, streamed
 from cmlptr_geo.writers.tags import skeleton
 from cmlptr_geo.writers.target import (
+    check_format,
     check_target,
     header_path,
     local_path,
@@ -32,6 +33,7 @@ def write_geotiff(
     """Compute `array` tile by tile into a GeoTIFF. `progress` is called with (done, all) tiles."""
     raster, path = as_raster(array), local_path(path)
     check_target(path, settings, raster.inputs, zarr=False)
+    check_format(path, settings, zarr=False)
     shape = raster.data.shape
     edges = {edge for _, *corner in raster.corners().values() for edge in corner}
     options = creation_options(settings, shape, sorted(edges))

@@ -76,7 +76,8 @@ def as_raster(array: xr.DataArray) -> Raster:
         raise CmlptrError(f"cannot write values of type {array.dtype}; convert them to float32")
     cube = in_standard_order(array, _NAME)
     files = [*array.encoding.get("input_files", ()), array.encoding.get("source")]
-    files.append(array.attrs.get("source"))  # all that is left after arithmetic
+    # Attributes are all that is left after arithmetic.
+    files += [array.attrs.get("source"), *str(array.attrs.get("input_files", "")).splitlines()]
     peak = array.encoding.get("peak")
     tags = {
         name: _tag_text(value)
@@ -102,7 +103,7 @@ def _pixels(cube: xr.DataArray) -> da.Array:
     data = cube.data
     if any(0 in sizes for sizes in data.chunks):
         data = data.rechunk(tuple(tuple(filter(None, sizes)) for sizes in data.chunks))
-    decoding = Decoding.of(cube, np.ones(len(cube), bool), _NAME, zero_border=False)
+    decoding = Decoding.of(cube, np.ones(len(cube), bool), _NAME)
     if decoding.fills or set(decoding.scales) != {1} or any(decoding.offsets):
         return data.rechunk({0: -1}).map_blocks(decoding, meta=np.empty((0, 0, 0), "float32"))
     return data.astype("float32")

@@ -18,6 +18,11 @@ from cmlptr_geo.writers.options import checked_options
 _GDAL_SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".msk.aux.xml")
 # These are named by the stem alone: scene.hdr may as well be the header of scene.bsq.
 _OWN_MARKS = {".hdr": rb"(?im)^\s*file type\s*=\s*TIFF", ".json": rb'"cmlptr:format"'}
+# A TIFF under one of these names would mislead whoever opens it.
+_OTHER_FORMATS = (
+    r"\.(zarr|nc4?|h5|he5|hdf5?|hdr|bsq|bil|bip|envi|img|dat|jp2|jpe?g|png|vrt|gpkg|mat|np[yz]"
+    r"|zip|html?|json|csv)"
+)
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -68,6 +73,17 @@ def check_target(
         _check_free(path, settings)
 
 
+def check_format(path: Path, settings: WriteSettings, *, zarr: bool) -> None:
+    """Refuse a name or settings that do not suit the format. The disk is not asked."""
+    if zarr:
+        _check_zarr_settings(path, settings)
+    elif re.fullmatch(_OTHER_FORMATS, path.suffix.lower()):
+        raise CmlptrError(
+            f"{path} would be a GeoTIFF, whatever its name; end it in .tif, or choose Zarr"
+            " (a name in .zarr, or to_zarr in Python)"
+        )
+
+
 def _check_folder(path: Path) -> None:
     if not path.parent.is_dir():
         raise CmlptrError(f"cannot write {path}: there is no folder {path.parent}; create it first")
@@ -102,11 +118,15 @@ def _is_store(path: Path) -> bool:
     return any((path / name).is_file() for name in (".zgroup", ".zarray", "zarr.json"))
 
 
-def _check_zarr(path: Path, settings: WriteSettings) -> None:
+def _check_zarr_settings(path: Path, settings: WriteSettings) -> None:
     for name in ("co", "overviews", "cog", "envi_header", "stac"):
         if getattr(settings, name):
             flag = name.replace("_", "-")
             raise CmlptrError(f"--{flag} is for GeoTIFF, but {path} is a Zarr store; leave it out")
+
+
+def _check_zarr(path: Path, settings: WriteSettings) -> None:
+    _check_zarr_settings(path, settings)
     if path.exists() and not _is_store(path) and (not path.is_dir() or any(path.iterdir())):
         raise CmlptrError(f"{path} exists and is not a Zarr store; choose another name")
 

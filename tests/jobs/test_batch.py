@@ -102,6 +102,12 @@ def test_a_dry_run_plans_each_scene_and_writes_nothing(small, tmp_path):
     assert names_in(tmp_path) == ["hsi.tif", "jobs.toml", "msi.tif"]
 
 
+def test_a_dry_run_finds_an_output_in_the_way(small, tmp_path):
+    (tmp_path / "a.tif").write_bytes(b"somebody's work")
+    result = invoke("batch", jobs_for(tmp_path, "a.tif", "b.tif"), "--dry-run")
+    assert "--overwrite" in result.stdout and "1 of 2 scenes failed" in result.stderr
+
+
 def test_scenes_in_flight_reach_the_bound_and_keep_to_it(small, tmp_path, monkeypatch):
     together, flying, most = threading.Barrier(2, timeout=PATIENCE), set(), []
     calibrate = run.calibrate
