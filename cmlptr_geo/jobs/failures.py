@@ -10,12 +10,13 @@ from collections.abc import Iterator
 from rasterio.errors import RasterioError
 
 from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.labelled import without_credentials
 
 EXPECTED = (CmlptrError, OSError, RasterioError, MemoryError)
 
 
 def describe(error: BaseException) -> str:
-    """One line that says what went wrong."""
+    """One line that says what went wrong, fit for a log or a summary."""
     if isinstance(error, MemoryError):
         text = "out of memory; use a smaller --tile or fewer --workers"
     elif isinstance(error, OSError) and error.filename and error.strerror:
@@ -24,7 +25,7 @@ def describe(error: BaseException) -> str:
         text = str(error)
     else:
         text = f"{type(error).__name__}: {error}"
-    return " ".join(line.strip() for line in text.splitlines())
+    return without_credentials(" ".join(line.strip() for line in text.splitlines()))
 
 
 def quieten_dask() -> int:

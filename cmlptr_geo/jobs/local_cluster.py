@@ -81,7 +81,10 @@ def _start_fork_server() -> None:
     from multiprocessing import forkserver, resource_tracker
 
     forkserver.set_forkserver_preload([_WORKER_MODULE])
-    resource_tracker.ensure_running()  # It resets the signal mask, so it goes first.
+    # The tracker frees the semaphores that killed workers leave, and need not say so.
+    filters = [os.environ.get("PYTHONWARNINGS"), "ignore:resource_tracker:UserWarning"]
+    with _environment({"PYTHONWARNINGS": ",".join(filter(None, filters))}):
+        resource_tracker.ensure_running()  # It resets the signal mask, so it goes first.
     others = psutil.Process().children()
     # Ctrl-C reaches every process of the group, but only this one is to act on it.
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])

@@ -51,6 +51,10 @@ def test_messages_are_plain_lines_on_stderr(command, arguments, lines):
     [
         (cmlptr_geo.CmlptrError("two\n  lines"), "Error: two lines"),
         (PermissionError(13, "Permission denied", "a.tif"), "Error: a.tif: Permission denied"),
+        (
+            OSError("no https://me:key@example.invalid/a?sig=1"),
+            "Error: no https://example.invalid/a",
+        ),
         (MemoryError(), "Error: out of memory; use a smaller --tile or fewer --workers"),
     ],
 )

@@ -83,6 +83,13 @@ def test_a_stopped_command_spares_the_old_output_and_resumes(number, scene, clea
     assert names_in(out.parent) == [out.name]
 
 
+def test_workers_that_wrote_zarr_leave_without_a_word(pair, out):
+    fuse = ["fuse", *pair, "-o", out.with_suffix(".zarr"), "--method", "paper", "--workers", 1]
+    with started(*COMMAND, "-qq", *fuse) as command:
+        assert command.communicate(timeout=PATIENCE) == ("", "")
+    assert command.returncode == 0
+
+
 def test_a_tile_that_kills_every_worker_ends_the_run(pair, out, tmp_path):
     poison = tmp_path / "poison.py"
     poison.write_text(
