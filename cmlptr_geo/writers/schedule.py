@@ -22,7 +22,6 @@ from dask.base import get_scheduler
 from dask.core import get_dependencies
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode
-from threadpoolctl import threadpool_limits
 
 from cmlptr_geo.errors import CmlptrError
 
@@ -157,11 +156,10 @@ def _on_threads() -> Iterator[_Threads]:
     serial = get_scheduler() is dask.get
     count = 1 if serial else dask.config.get("num_workers", None) or CPU_COUNT
     executor = ThreadPoolExecutor(count, thread_name_prefix="cmlptr")
-    with threadpool_limits(1):
-        try:
-            yield _Threads(executor, count)
-        finally:
-            executor.shutdown(cancel_futures=True)
+    try:
+        yield _Threads(executor, count)
+    finally:
+        executor.shutdown(cancel_futures=True)
 
 
 class _Cluster:
