@@ -12,6 +12,7 @@ import xarray as xr
 from cmlptr_geo.bands import Bands
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.labelled import bands_of
+from cmlptr_geo.layout import in_standard_order
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +32,10 @@ def nearest_bands(bands: Bands, wavelengths: Sequence[float]) -> list[int]:
     """The index of the good band nearest to each wavelength in nm."""
     usable = np.flatnonzero(bands.good & np.isfinite(bands.wavelength))
     if not usable.size:
-        raise CmlptrError("the image has no good band with a wavelength; open it with wavelengths=")
+        raise CmlptrError(
+            "the image has no good band with a wavelength; open it with cmlptr_geo.open_raster,"
+            " and give wavelengths= if its files have none"
+        )
     return [int(usable[np.abs(bands.wavelength[usable] - nm).argmin()]) for nm in wavelengths]
 
 
@@ -66,15 +70,17 @@ def plot_rgb(
     """
     if np.shape(wavelengths) != (3,) or not np.issubdtype(np.asarray(wavelengths).dtype, np.number):
         raise CmlptrError(f"wavelengths is {wavelengths!r}; give three numbers in nm")
-    if "wavelength" in array.dims:
-        array = array.drop_vars("band", errors="ignore").swap_dims(wavelength="band")
-    if set(array.dims) != {"band", "y", "x"}:
-        raise CmlptrError(f"cannot draw dimensions {array.dims}; give an array of band, y and x")
+    array = in_standard_order(array, "the array to draw")
+    if len(array) == 1:
+        raise CmlptrError(
+            f"a colour picture needs several bands, and the dimensions are {dict(array.sizes)};"
+            " draw one band with .plot()"
+        )
     bands = bands_of(array)
     chosen = nearest_bands(bands, wavelengths)
     step = math.ceil(max(array.sizes["y"], array.sizes["x"]) / _LONGEST_SIDE)
     thinned = slice(None, None, step)
-    shown = array.isel(band=chosen, y=thinned, x=thinned).transpose("band", "y", "x")
+    shown = array.isel(band=chosen, y=thinned, x=thinned)
     rgb = np.asarray(shown, float)
     if array.rio.nodata is not None:
         rgb = np.where(rgb == array.rio.nodata, np.nan, rgb)

@@ -39,6 +39,11 @@ def test_north_is_up_for_a_south_up_array(cube):
     assert list(ax.images[0].get_extent()[2:]) == [NORTH, NORTH - 200]
 
 
+def test_dimensions_may_have_other_names(cube):
+    other = cube.rename(x="lon", y="lat").expand_dims("time")
+    np.testing.assert_array_equal(*(drawn(a).images[0].get_array() for a in (other, cube)))
+
+
 def test_only_three_bands_are_computed_and_thinned(cube, monkeypatch):
     monkeypatch.setattr(pictures, "_LONGEST_SIDE", 10)
     computed = []
