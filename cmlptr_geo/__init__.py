@@ -28,3 +28,8 @@ __all__ = [
     "solve",
     "uncertainty",
 ]
+
+
+def __dir__() -> list[str]:
+    """Keeps the private modules out of tab completion."""
+    return __all__

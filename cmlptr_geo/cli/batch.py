@@ -10,8 +10,8 @@ from pathlib import Path
 import click
 
 from cmlptr_geo.cli.dry_run import describe_plan
-from cmlptr_geo.cli.messages import progress_bar
 from cmlptr_geo.cli.options import settings_options
+from cmlptr_geo.cli.progress import progress_bar
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.jobs.batch import Outcome, run_batch
 from cmlptr_geo.jobs.cluster import Cluster

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from cmlptr_geo.cli.messages import progress_bar
+from cmlptr_geo.cli.progress import progress_bar
 from cmlptr_geo.quality.demo import CREDIT, FILES, run_demo
 from cmlptr_geo.quality.metrics import score_table
 

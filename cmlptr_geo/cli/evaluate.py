@@ -10,11 +10,11 @@ import click
 import numpy as np
 import xarray as xr
 
-from cmlptr_geo.cli.simulate import Finite
+from cmlptr_geo.cli.options import Finite
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.quality.comparison import Comparison
+from cmlptr_geo.quality.figures import angle_figure
 from cmlptr_geo.quality.metrics import score_table
-from cmlptr_geo.quality.pictures import angle_figure
 from cmlptr_geo.readers import input_files, open_raster
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers import check_target, replacing

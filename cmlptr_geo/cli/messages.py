@@ -1,13 +1,12 @@
-"""What the command line says on stderr: log lines, warnings and progress."""
+"""What the command line says on stderr: log lines and warnings."""
 
 from __future__ import annotations
 
 import contextlib
 import logging
 import sys
-import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import click
 from tqdm import tqdm
@@ -17,8 +16,6 @@ from cmlptr_geo.jobs.job import current_scene
 
 _log = logging.getLogger("cmlptr_geo")
 _VERBOSITY = "cmlptr_geo.verbosity"
-_SECONDS_BETWEEN_PROGRESS_LINES = 10
-_COUNTS = "{n}/{total} tiles, {elapsed} gone, {remaining} left"
 
 
 class _PlainLines(logging.Handler):
@@ -82,51 +79,3 @@ def messages_on_stderr(ctx: click.Context) -> Iterator[None]:
         _log.removeHandler(handler)
         _log.setLevel(logging.NOTSET)
         _log.propagate = propagate
-
-
-@contextlib.contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
-    """Yield `progress(done, total)`: a bar on a terminal, and elsewhere a line now and then."""
-    if not (sys.stderr.isatty() and _log.isEnabledFor(logging.INFO)):
-        yield _ProgressLines(label)
-        return
-    bar: tqdm | None = None
-
-    def progress(done: int, total: int) -> None:
-        nonlocal bar
-        if bar is None:
-            bar = tqdm(
-                desc=label,
-                total=total,
-                initial=done,  # Tiles kept from an earlier run must not count towards the pace.
-                leave=current_scene.get() is None,
-                smoothing=0.1,
-                bar_format="{l_bar}{bar}| " + _COUNTS,
-            )
-        bar.update(done - bar.n)
-
-    try:
-        yield progress
-    finally:
-        if bar is not None:
-            bar.close()
-
-
-class _ProgressLines:
-    """A bar's carriage returns would garble a log file."""
-
-    def __init__(self, label: str) -> None:
-        self._label = label
-        self._kept: int | None = None
-        self._start = self._due = time.monotonic()
-
-    def __call__(self, done: int, total: int) -> None:
-        now = time.monotonic()
-        if self._kept is None:
-            self._kept = done
-        if now >= self._due or done == total:
-            self._due = now + _SECONDS_BETWEEN_PROGRESS_LINES
-            counts = tqdm.format_meter(
-                done, total, now - self._start, initial=self._kept, bar_format=_COUNTS
-            )
-            _log.info("%s: %s", self._label, counts)

@@ -1,8 +1,9 @@
-"""Turn a settings class into click options, so that no setting is defined twice."""
+"""Click options that commands share. Most come from a settings class, so none is defined twice."""
 
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import Field, fields
 from typing import Any, Literal, get_args, get_origin, get_type_hints
@@ -12,6 +13,16 @@ import click
 from cmlptr_geo.settings import Settings
 
 _Command = Callable[..., Any]
+
+
+class Finite(click.FloatRange):
+    """A range that also keeps out NaN and infinity."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = super().convert(value, param, ctx)
+        if not math.isfinite(number):
+            self.fail(f"{value} is not a finite number.", param, ctx)
+        return number
 
 
 def settings_options(

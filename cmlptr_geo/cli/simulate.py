@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import click
 
 from cmlptr_geo.bands import Bands
-from cmlptr_geo.cli.messages import progress_bar
-from cmlptr_geo.cli.options import settings_options
+from cmlptr_geo.cli.options import Finite, settings_options
+from cmlptr_geo.cli.progress import progress_bar
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.quality.simulation import coarse_image, fine_image, gaussian_bands, with_noise
 from cmlptr_geo.readers import input_files, open_raster, response_bands
@@ -19,16 +18,6 @@ from cmlptr_geo.settings import ReadSettings, WriteSettings
 from cmlptr_geo.writers import check_target, write_geotiff
 
 _DEFAULT_SENSOR = "sentinel-2a"
-
-
-class Finite(click.FloatRange):
-    """A range that also keeps out NaN and infinity."""
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        number = super().convert(value, param, ctx)
-        if not math.isfinite(number):
-            self.fail(f"{value} is not a finite number.", param, ctx)
-        return number
 
 
 def _typed_bands(_: click.Context, __: click.Parameter, text: str | None) -> Bands | None:

@@ -17,6 +17,7 @@ from cmlptr_geo.jobs.cluster import Cluster
 from cmlptr_geo.jobs.failures import describe
 from cmlptr_geo.jobs.job import Job, current_scene
 from cmlptr_geo.jobs.outputs import outputs_of
+from cmlptr_geo.writers import Progress
 from cmlptr_geo.writers.journal import CannotResume
 
 _log = logging.getLogger(__name__)
@@ -89,7 +90,7 @@ class _Runner:
         return Outcome(name, "done", warnings=fused.warnings)
 
     @contextlib.contextmanager
-    def _progress(self, label: str) -> Iterator[run.Progress]:
+    def _progress(self, label: str) -> Iterator[Progress]:
         with self._progress_for(label) as progress:
 
             def report(done: int, total: int) -> None:

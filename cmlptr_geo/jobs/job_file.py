@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from cmlptr_geo.checks import refuse_unknown
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.jobs.job import Job
 from cmlptr_geo.jobs.outputs import outputs_of, refuse_collisions
@@ -22,7 +23,6 @@ from cmlptr_geo.settings import (
     ReadSettings,
     Settings,
     WriteSettings,
-    refuse_unknown,
 )
 from cmlptr_geo.writers.options import checked_options
 from cmlptr_geo.writers.target import local_path

@@ -15,7 +15,7 @@ from dask.utils import format_bytes
 
 from cmlptr_geo import fusion, writers
 from cmlptr_geo.errors import CmlptrWarning
-from cmlptr_geo.jobs import outputs
+from cmlptr_geo.jobs import fingerprints, outputs
 from cmlptr_geo.jobs.cluster import Cluster
 from cmlptr_geo.jobs.failures import worker_deaths_explained
 from cmlptr_geo.jobs.job import Job
@@ -24,9 +24,8 @@ from cmlptr_geo.readers import open_raster
 
 _log = logging.getLogger(__name__)
 
-Progress = Callable[[int, int], None]
-ProgressFor = Callable[[str], AbstractContextManager[Progress]]
-"""Given an output's name, a context in which to report tiles done and tiles in all."""
+ProgressFor = Callable[[str], AbstractContextManager[writers.Progress]]
+"""Given an output's name, a context in which to report its progress."""
 
 
 @dataclass(frozen=True)
@@ -46,13 +45,13 @@ class PlannedJob:
         return [*self.plan.pair.input_files, *named]
 
     def fingerprint(self, output: Output) -> str:
-        return outputs.fingerprint(output, self.job, self.plan.pair.token)
+        return fingerprints.fingerprint(output, self.job, self.plan.pair.token)
 
     def pending(self) -> list[Output]:
         """The outputs that are not done yet. Raises if one cannot be written."""
         asked = outputs.outputs_of(self.job)
         outputs.refuse_collisions({f"the {output.kind}": output for output in asked})
-        checked = [outputs.still_to_write(o, self.fingerprint(o), self.inputs) for o in asked]
+        checked = [fingerprints.still_to_write(o, self.fingerprint(o), self.inputs) for o in asked]
         for output, left in zip(asked, checked, strict=True):
             output.check_format()
             if left is None:
@@ -97,10 +96,10 @@ def write(
 
         with writers.replacing(output.path) as temporary:
             write_report(fused, temporary)
-            outputs.mark_report(temporary, mark)
+            fingerprints.mark_report(temporary, mark)
     else:
         array = fused.cube() if output.kind == "output" else fused.uncertainty()
-        array = array.assign_attrs({outputs.FINGERPRINT_TAG: mark})
+        array = array.assign_attrs({fingerprints.FINGERPRINT_TAG: mark})
         store = writers.write_zarr if output.is_zarr else writers.write_geotiff
         with progress_for(output.path.name) as progress:
             store(array, output.path, output.writing, progress=progress)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +12,13 @@ from rasterio.enums import Resampling
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.fusion import fuse
 from cmlptr_geo.labelled import bands_of, label
+from cmlptr_geo.quality.figures import comparison_figure
 from cmlptr_geo.quality.metrics import Scores, score
-from cmlptr_geo.quality.pictures import comparison_figure, nearest_bands
+from cmlptr_geo.quality.pictures import nearest_bands
 from cmlptr_geo.quality.simulation import coarse_image, fine_image, gaussian_bands, with_noise
 from cmlptr_geo.readers import open_raster
 from cmlptr_geo.settings import WriteSettings
-from cmlptr_geo.writers import check_target, replacing, write_geotiff
+from cmlptr_geo.writers import Progress, check_target, replacing, write_geotiff
 
 CREDIT = (
     "AVIRIS Indian Pines, 1992: Baumgardner, Biehl and Landgrebe, doi:10.4231/R7RX991C, CC BY 3.0"
@@ -41,9 +41,7 @@ _FINE_WIDTHS = (65, 35, 30, 15, 15, 20, 115, 20, 90, 180)
 _SHOWN = (1050, 1720, 620)
 
 
-def run_demo(
-    folder: Path, overwrite: bool, progress: Callable[[int, int], None]
-) -> dict[str, Scores]:
+def run_demo(folder: Path, overwrite: bool, progress: Progress) -> dict[str, Scores]:
     """Write `FILES` into the folder, and score the result beside cubic upsampling."""
     truth = indian_pines()
     folder.mkdir(parents=True, exist_ok=True)
@@ -51,9 +49,9 @@ def run_demo(
     for name in FILES:
         check_target(folder / name, writing)
 
-    def stored(image: xr.DataArray, name: str, *args: Callable[[int, int], None]) -> xr.DataArray:
+    def stored(image: xr.DataArray, name: str, progress: Progress | None = None) -> xr.DataArray:
         credited = image.assign_attrs(cmlptr_credit=CREDIT)
-        return open_raster(write_geotiff(credited, folder / name, writing, *args))
+        return open_raster(write_geotiff(credited, folder / name, writing, progress))
 
     fine_bands = gaussian_bands(list(zip(_FINE_CENTRES, _FINE_WIDTHS, strict=True)))
     stored(truth, "reference.tif")

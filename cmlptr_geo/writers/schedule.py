@@ -6,11 +6,8 @@ nor wait. What several chunks need runs once, and is held until the last of them
 
 from __future__ import annotations
 
-import uuid
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Generator, Hashable, Mapping
 from dataclasses import dataclass
 from graphlib import TopologicalSorter
 from queue import SimpleQueue
@@ -18,19 +15,16 @@ from typing import Any
 
 import dask
 import dask.array as da
-from dask.base import get_scheduler
 from dask.core import get_dependencies
-from dask.system import CPU_COUNT
 from dask.task_spec import DataNode
 
-from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.writers.pools import active_client, on_cluster, on_threads
 
 Index = tuple[int, ...]
 Step = Callable[[Any], Any]
 
 # One is spare, so that no thread idles while a result is being stored.
 _TASKS_PER_THREAD = 2
-_SPREAD_SECONDS = 3
 
 
 @dataclass(repr=False)
@@ -55,15 +49,10 @@ class _Result:
     index: Index
 
 
-def active_client() -> Any:
-    """The distributed client that Dask would compute on, or None."""
-    return getattr(get_scheduler(), "__self__", None)
-
-
 def run_steps(data: da.Array, steps: Mapping[Index, Step]) -> Generator[tuple[Index, Any]]:
     """Yield each index with `step(chunk)` as it is finished. Closing this cancels the rest."""
     client = active_client()
-    with _on_cluster(client) if client else _on_threads() as pool:
+    with on_cluster(client) if client else on_threads() as pool:
         # A persisted array has some futures already.
         futures = {future.key: future for future in client.futures_of(data)} if client else {}
         jobs = _split(data, steps, futures)
@@ -75,7 +64,8 @@ def run_steps(data: da.Array, steps: Mapping[Index, Step]) -> Generator[tuple[In
         def submit(key: Hashable) -> Any:
             if key not in futures:
                 job = jobs.pop(key)
-                futures[key] = pool.submit(job, [submit(need) for need in job.needs])
+                needs = [submit(need) for need in job.needs]
+                futures[key] = pool.submit(job, needs, is_tile=job.step is not None)
                 for need in job.needs:
                     users[need] -= 1
                     if not users[need]:
@@ -130,87 +120,3 @@ def _split(
         for need in needs[key]:
             owners[need].add(owner)
     return jobs
-
-
-@dataclass
-class _Threads:
-    executor: ThreadPoolExecutor
-    count: int
-
-    def threads(self) -> int:
-        return self.count
-
-    def submit(self, job: _Job, needs: Iterable[Future[Any]]) -> Future[Any]:
-        # What a job needs is ahead of it in the queue, so waiting for that cannot deadlock.
-        return self.executor.submit(lambda: job(*(need.result() for need in needs)))
-
-    def collect(self, future: Future[Any]) -> Any:
-        return future.result()
-
-    def drop(self, future: Future[Any]) -> None:
-        future.cancel()
-
-
-@contextmanager
-def _on_threads() -> Iterator[_Threads]:
-    serial = get_scheduler() is dask.get
-    count = 1 if serial else dask.config.get("num_workers", None) or CPU_COUNT
-    executor = ThreadPoolExecutor(count, thread_name_prefix="cmlptr")
-    try:
-        yield _Threads(executor, count)
-    finally:
-        executor.shutdown(cancel_futures=True)
-
-
-class _Cluster:
-    def __init__(self, client: Any) -> None:
-        self._client = client
-        self._has_spread = False
-
-    def threads(self) -> int:
-        return max(1, sum(self._client.nthreads().values()))  # workers come and go
-
-    def submit(self, job: _Job, needs: Iterable[Any]) -> Any:
-        needs = list(needs)
-        if job.step and needs and not self._has_spread:
-            self._spread(needs)
-        name = "tile" if job.step else "shared"
-        return self._client.submit(job, *needs, key=f"{name}-{uuid.uuid4().hex}")
-
-    def _spread(self, needs: list[Any]) -> None:
-        """Left alone, the scheduler gives all first tiles to the worker that has what they share.
-
-        Tiles themselves are never pinned: Dask strands a pinned task if all workers are gone for
-        a moment, even one that may run elsewhere.
-        """
-        from distributed import wait
-
-        self._has_spread = True
-        copies = [
-            self._client.submit(len, needs, workers=name, allow_other_workers=True, pure=False)
-            for name in self._client.nthreads()
-        ]
-        with suppress(TimeoutError):
-            wait(copies, timeout=_SPREAD_SECONDS)
-
-    def drop(self, future: Any) -> None:
-        future.release()
-
-    def collect(self, future: Any) -> Any:
-        try:
-            return future.result()  # waits for a second run if the worker has died meanwhile
-        finally:
-            self.drop(future)
-
-
-@contextmanager
-def _on_cluster(client: Any) -> Iterator[_Cluster]:
-    from distributed import CancelledError
-    from distributed.comm import CommClosedError
-
-    try:
-        yield _Cluster(client)
-    except (CancelledError, CommClosedError) as error:
-        raise CmlptrError(
-            "the cluster dropped the run; check its scheduler, then pass --resume"
-        ) from error

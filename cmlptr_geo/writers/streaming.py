@@ -23,6 +23,7 @@ from cmlptr_geo.writers.target import disk_errors
 logger = logging.getLogger(__name__)
 
 Progress = Callable[[int, int], object]
+"""Called with the tiles done and the tiles in all."""
 
 
 class Sink(Protocol):

@@ -18,9 +18,10 @@ from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.labelled import label
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers.journal import Record
+from cmlptr_geo.writers.pools import active_client
 from cmlptr_geo.writers.quantise import Storage, is_blank
 from cmlptr_geo.writers.raster import Raster, as_raster
-from cmlptr_geo.writers.schedule import Index, Step, active_client
+from cmlptr_geo.writers.schedule import Index, Step
 from cmlptr_geo.writers.streaming import Progress, streamed
 from cmlptr_geo.writers.target import check_target, disk_errors, local_path
 

@@ -9,7 +9,8 @@ import pytest
 
 import cmlptr_geo
 from cmlptr_geo.cli import cmlptr
-from cmlptr_geo.cli.messages import progress_bar, verbosity_options
+from cmlptr_geo.cli.messages import verbosity_options
+from cmlptr_geo.cli.progress import progress_bar
 from tests.jobs.commands import invoke, refusal, succeed
 
 

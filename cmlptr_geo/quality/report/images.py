@@ -17,6 +17,7 @@ from cmlptr_geo.quality.report.excerpt import Excerpt
 
 # Shortwave infrared is where fusion has most to infer, so it is shown if the cube has it.
 _SHORTWAVE = (1650.0, 850.0, 650.0)
+_NEAR_INFRARED = (850.0, 650.0, 560.0)
 _NEAR_ENOUGH = 45.0  # nm
 _TRUE = "True colour"
 # Channels this alike, as in reflectance, share one stretch, which keeps their hues natural.
@@ -87,7 +88,7 @@ def _colours(bands: Bands) -> dict[str, list[int]]:
         return pictures.nearest_bands(bands, wavelengths.tolist())
 
     true = matching(pictures.TRUE_COLOUR)
-    false = matching(_SHORTWAVE) or matching(pictures.FALSE_COLOUR) or spread((0.9, 0.5, 0.1))
+    false = matching(_SHORTWAVE) or matching(_NEAR_INFRARED) or spread((0.9, 0.5, 0.1))
     first = {_TRUE: true} if true else {"Shortest waves": spread((0.3, 0.15, 0.02))}
     return {**first, "False colour": false}
 
