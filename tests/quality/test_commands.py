@@ -5,11 +5,10 @@ import numpy as np
 import pytest
 import rasterio
 from affine import Affine
-from click.testing import CliRunner
 from matplotlib.image import imread
 
-from cmlptr_geo.cli import cmlptr
 from cmlptr_geo.quality.metrics import score
+from tests.jobs import commands
 from tests.scenes import make_scene, save
 
 
@@ -22,15 +21,11 @@ def truth(tmp_path, monkeypatch):
 
 
 def run(line):
-    result = CliRunner().invoke(cmlptr, line.split(), catch_exceptions=False)
-    assert result.exit_code == 0, result.output
-    return result.stdout
+    return commands.succeed(*line.split()).stdout
 
 
 def refusal(line):
-    result = CliRunner().invoke(cmlptr, ["-qq", *line.split()], catch_exceptions=False)
-    assert result.exit_code != 0 and len(result.stderr.splitlines()) == 1
-    return result.stderr
+    return commands.refusal(*line.split())
 
 
 def test_simulate_fuse_evaluate(truth):

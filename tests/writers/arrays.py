@@ -47,10 +47,6 @@ def _noting(tile, folder):
     return tile
 
 
-def names_in(folder):
-    return sorted(path.name for path in folder.iterdir())
-
-
 def write(array, path, progress=None, **settings):
     writer = write_zarr if path.suffix == ".zarr" else write_geotiff
     return writer(array, path, WriteSettings(**settings), progress)

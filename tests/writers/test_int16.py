@@ -6,7 +6,8 @@ import rasterio
 
 from cmlptr_geo import CmlptrError, CmlptrWarning
 from cmlptr_geo.writers.quantise import OutOfRange, Storage, scale_for
-from tests.writers.arrays import assert_holds, labelled, names_in, pixels, write
+from tests.jobs.commands import names_in
+from tests.writers.arrays import assert_holds, labelled, pixels, write
 
 
 @pytest.mark.parametrize(("peak", "scale"), [(0.05, 1e-4), (1.3, 1e-4), (255, 0.1), (10_000, 1)])

@@ -12,11 +12,11 @@ import pytest
 from cmlptr_geo import CmlptrError, CmlptrWarning
 from cmlptr_geo.writers import geotiff
 from cmlptr_geo.writers.journal import CannotResume
+from tests.jobs.commands import names_in
 from tests.writers.arrays import (
     assert_holds,
     counted,
     labelled,
-    names_in,
     pixels,
     read,
     stop_after,

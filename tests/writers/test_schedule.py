@@ -11,7 +11,8 @@ from distributed import Client, LocalCluster
 
 from cmlptr_geo import CmlptrError
 from cmlptr_geo.writers.schedule import run_steps
-from tests.writers.arrays import assert_holds, counted, labelled, names_in, pixels, write
+from tests.jobs.commands import names_in, wait_until
+from tests.writers.arrays import assert_holds, counted, labelled, pixels, write
 
 META = np.empty((0, 0, 0), "float32")
 
@@ -37,14 +38,6 @@ def two_threads(request):
         request.getfixturevalue("client")
     with dask.config.set(num_workers=2):
         yield
-
-
-def eventually(condition):
-    for _ in range(600):
-        if condition():
-            return True
-        time.sleep(0.05)
-    return False
 
 
 @pytest.mark.parametrize(
@@ -103,7 +96,7 @@ def fail_at_the_second_tile(tile, marker, block_id=None):
     if block_id == (0, 0, 1):
         Path(marker).touch()
         raise OSError("cube.tif: cannot read rows 0-16")
-    eventually(Path(marker).exists)
+    wait_until(Path(marker).exists)
     time.sleep(0.05)
     return tile
 
@@ -122,7 +115,7 @@ def test_both_workers_share_the_first_tiles_and_keep_nothing(client):
     data = da.zeros((1, 40, 10), chunks=10).map_blocks(lambda tile, _: tile, model, meta=META)
     steps = dict.fromkeys(np.ndindex(data.numblocks), lambda _: os.getpid())
     assert len({pid for _, pid in run_steps(data, steps)}) == 2
-    assert eventually(lambda: not client.who_has())
+    wait_until(lambda: not client.who_has())
 
 
 def test_zarr_needs_workers_that_see_the_folder(client, tmp_path, monkeypatch):
@@ -150,7 +143,7 @@ def test_a_worker_that_dies_in_a_tile(client, tmp_path):
 def test_a_worker_that_dies_with_finished_tiles(client, tmp_path):
     def kill_a_holder(done, total):
         if done == 1:
-            assert eventually(lambda: sum(map(bool, client.who_has().values())) == 4)
+            wait_until(lambda: sum(map(bool, client.who_has().values())) == 4)
             holder = next(worker for worker, keys in client.has_what().items() if keys)
             os.kill(client.run(os.getpid)[holder], 9)
 

@@ -5,7 +5,8 @@ from cmlptr_geo import CmlptrError
 from cmlptr_geo.readers import open_raster
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers import check_target, replacing
-from tests.writers.arrays import assert_holds, labelled, names_in, pixels, stop_after, write
+from tests.jobs.commands import names_in
+from tests.writers.arrays import assert_holds, labelled, pixels, stop_after, write
 
 OVERWRITE = WriteSettings(overwrite=True)
 RAW_HEADER = "ENVI\nfile type = ENVI Standard\n"
