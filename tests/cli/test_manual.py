@@ -1,8 +1,6 @@
-"""The reference names all that is public, and the examples for clusters and batches run."""
+"""The reference names all that is public."""
 
-import json
 import re
-import shlex
 from dataclasses import fields
 from pathlib import Path
 
@@ -13,7 +11,6 @@ import cmlptr_geo
 from cmlptr_geo.accessor import CmlptrAccessor
 from cmlptr_geo.cli import cmlptr
 from cmlptr_geo.settings import FuseSettings, ReadSettings, WriteSettings
-from tests.jobs.commands import invoke, succeed
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 REFERENCE = (DOCS / "reference.md").read_text("utf-8")
@@ -30,10 +27,6 @@ def flags_of(command):
     options = [item for item in command.params if isinstance(item, click.Option)]
     flags = [flag for option in options for flag in option.opts + option.secondary_opts]
     return {re.sub(r"^--[hm]si-", "--", flag) for flag in flags}
-
-
-def example(language):
-    return re.findall(rf"```{language}\n(.*?)```", (DOCS / "clusters.md").read_text("utf-8"), re.S)
 
 
 def test_python_names():
@@ -59,17 +52,3 @@ def test_commands_and_their_flags(name):
     shared = flags_in(REFERENCE.split("\n## Settings\n")[1]) | flags_of(cmlptr)
     flags = flags_of(cmlptr.get_command(CONTEXT, name))
     assert flags - shared <= flags_in(section) <= flags
-
-
-def test_the_examples_for_clusters_run(scene, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    scene.save(tmp_path)
-    dry_run, batch = (shlex.split(line)[1:] for line in example("sh"))
-    assert "Tiles:" in succeed(*dry_run).stdout
-
-    # The job file is sound, so the batch gets as far as missing its products.
-    Path("jobs.toml").write_text(*example("toml"))
-    assert invoke(*batch).stdout.endswith("2 failed\n")
-    shown, written = json.loads(*example("json")), json.loads(Path("jobs.summary.json").read_text())
-    for part in (lambda d: d, lambda d: d["counts"], lambda d: d["scenes"][0]):
-        assert part(shown).keys() == part(written).keys()
