@@ -144,6 +144,8 @@ def refuse_unknown(names: Iterable[str], known: Sequence[str], kind: str = "sett
     """Raise for the first name that is not known, with the nearest one that is."""
     for name in names:
         if name not in known:
-            nearest = difflib.get_close_matches(name.lower().replace("-", "_"), known, n=1)
+            word = name.lower().replace("-", "_")
+            nearest = [key for key in known if key.startswith(f"{word}_")]
+            nearest = nearest or difflib.get_close_matches(word, known, n=1)
             remedy = f"did you mean {nearest[0]!r}?" if nearest else f"use {', '.join(known)}"
             raise CmlptrError(f"unknown {kind} {name!r}; {remedy}")

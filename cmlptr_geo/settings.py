@@ -40,6 +40,9 @@ class Settings:
         cls: type[_Class], keywords: Mapping[str, Any], spell: Callable[[str], str] = str
     ) -> _Class:
         """Refuse unknown keys too. `spell` gives a setting's name as the user typed it."""
+        for name in keywords:
+            if name not in cls.names() and (remedy := _proper_place(name)):
+                raise CmlptrError(f"unknown setting {name!r}; {remedy}")
         checks.refuse_unknown(keywords, cls.names())
         return cls(**checks.checked_values(cls, keywords, spell))
 
@@ -152,3 +155,17 @@ class BatchSettings(Settings):
     """How a batch takes its scenes."""
 
     in_flight: int = _setting(2, "Scenes under way at once.", "N", least=1, most=64)
+
+
+def _proper_place(name: str) -> str | None:
+    """Where Python takes a setting that the command line takes together with all the others."""
+    own = name.removeprefix("hsi_").removeprefix("msi_")
+    if own in ReadSettings.names():
+        return f"give it when you open that input, as in open_raster(path, {own}=...)"
+    if name in FuseSettings.names():
+        return "give it to fuse()"
+    if name in WriteSettings.names():
+        return "give it to .cmlptr.to_geotiff() or .cmlptr.to_zarr()"
+    if name in ClusterSettings.names():
+        return "start a distributed.Client first, and tiles run on its workers"
+    return None

@@ -101,3 +101,18 @@ def test_any_value_is_refused_in_one_line_or_stable(cls, value):
             assert name in str(error) and "\n" not in str(error)
         else:
             assert repr(cls(**vars(pickle.loads(pickle.dumps(settings))))) == repr(settings)
+
+
+@pytest.mark.parametrize(
+    ("cls", "name", "remedy"),
+    [
+        (FuseSettings, "psf", "did you mean 'psf_fwhm'"),
+        (FuseSettings, "msi_offset", r"open_raster\(path, offset="),
+        (FuseSettings, "dtype", "to_geotiff"),
+        (FuseSettings, "workers", "distributed.Client"),
+        (WriteSettings, "bounds", r"fuse\(\)"),
+    ],
+)
+def test_a_misplaced_keyword_is_shown_its_place(cls, name, remedy):
+    with pytest.raises(CmlptrError, match=f"unknown setting '{name}'; .*{remedy}"):
+        cls.from_keywords({name: 1})
