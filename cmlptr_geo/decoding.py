@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,29 @@ import xarray as xr
 from cmlptr_geo.errors import CmlptrError, CmlptrWarning
 
 _FILL_NAMES = ("_FillValue", "missing_value", "nodata", "nodatavals")
+# What software pads an image with. No real spectrum holds one of these in every band.
+_PADDING = (0, -999, -9999, -32767, -32768, 65535, float(np.finfo("float32").min))
+
+
+def padding(stored: np.ndarray, good: Sequence[bool] | np.ndarray) -> np.ndarray:
+    """The pixels of (band, y, x) values that hold one usual filler in all their good bands."""
+    bands = np.flatnonzero(good)
+    level = stored[bands[len(bands) // 2]]
+    if level.dtype.kind == "f" and np.isnan(level).any():
+        level = np.fmax.reduce(stored, where=np.reshape(good, (-1, 1, 1)), initial=-np.inf)
+    found = np.isin(level, _PADDING)
+    if found.any():  # usually one band settles it
+        spectra = stored[:, found][bands]
+        found[found] = ((spectra == level[found]) | np.isnan(spectra)).all(axis=0)
+    return found
+
+
+def may_be_black(dtype: np.dtype, count: int) -> bool:
+    """Whether real pixels may be 0 in all of `count` bands, as in a photograph's shadows.
+
+    Such an image has a border only if one of its corners is padded, as every border pads one.
+    """
+    return dtype.itemsize == 1 or count == 1
 
 
 @dataclass(frozen=True)
@@ -21,10 +45,10 @@ class Decoding:
     scales: tuple[float, ...]
     offsets: tuple[float, ...]
     good: tuple[bool, ...]
-    zero_border: bool
+    padded: bool = False
 
     @classmethod
-    def of(cls, array: xr.DataArray, good: np.ndarray, name: str, *, zero_border: bool) -> Decoding:
+    def of(cls, array: xr.DataArray, good: np.ndarray, name: str) -> Decoding:
         declared = [array.attrs[key] for key in _FILL_NAMES if array.attrs.get(key) is not None]
         fills = {fill for entry in declared for fill in np.asarray(entry, float).ravel().tolist()}
         scales = _per_band(array, ("scales", "scale_factor"), 1.0, name)
@@ -43,7 +67,6 @@ class Decoding:
             scales,
             offsets,
             tuple(good.tolist()),
-            zero_border,
         )
 
     def __call__(self, stored: np.ndarray) -> np.ndarray:
@@ -54,9 +77,9 @@ class Decoding:
             for fill in self.fills:
                 missing |= stored == fill
         missing[~np.array(self.good)] = True
-        if self.zero_border:
-            missing |= (missing | (values == 0)).all(axis=0)
         values[missing] = np.nan
+        if self.padded:
+            values[:, padding(values, self.good)] = np.nan
         if set(self.scales) != {1}:
             values *= np.array(self.scales, np.float32)[:, None, None]
         if any(self.offsets):

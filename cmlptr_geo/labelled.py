@@ -6,6 +6,7 @@ import json
 import os
 import re
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -84,17 +85,27 @@ def label(
         array.rio.write_crs(crs, inplace=True)
     array.rio.write_transform(transform, inplace=True)
     array.rio.write_nodata(np.nan, encoded=True, inplace=True)
-    if not np.isfinite(bands.wavelength).any():
+    rising = (np.diff(bands.wavelength) > 0).all()
+    # An index gets in the way of swap_dims, so it is set only where selection needs one.
+    if not np.isfinite(bands.wavelength).any() or (rising and _selects_without_index()):
         return array
-    steps = np.diff(bands.wavelength)
-    return array.set_xindex("wavelength", PandasIndex if (steps > 0).all() else _UnsortedIndex)
+    return array.set_xindex("wavelength", PandasIndex if rising else _UnsortedIndex)
+
+
+@cache
+def _selects_without_index() -> bool:
+    try:
+        xr.DataArray([0], {"label": ("band", [1])}, ["band"]).sel(label=1)
+    except KeyError:
+        return False
+    return True
 
 
 def bands_of(array: xr.DataArray) -> Bands:
     """What the coordinates of any DataArray with a `band` dimension say about its bands."""
     count = array.sizes["band"]
     centres = _on_band(array, _WAVELENGTH_NAMES)
-    if centres is None and "band" in array.coords and _unit_factor(_units(array["band"])):
+    if centres is None and "band" in array.coords and _are_wavelengths(array["band"]):
         centres = array["band"]
     widths = _on_band(array, ("fwhm", "full_width_half_max"))
     wavelength, fwhm = np.full(count, np.nan), np.full(count, np.nan)
@@ -138,6 +149,16 @@ def without_credentials(location: str | os.PathLike[str]) -> str:
 def _unit_factor(units: str | None) -> float | None:
     word = str(units).strip().casefold()
     return next((f for key, f in _NANOMETRES_PER_UNIT.items() if re.fullmatch(key, word)), None)
+
+
+def _are_wavelengths(labels: xr.DataArray) -> bool:
+    """Whether band labels have a unit of length, or are numbers that cannot be counting bands."""
+    if _unit_factor(_units(labels)):
+        return True
+    if labels.dtype.kind not in "iuf":
+        return False
+    low, high = labels.values.min(), labels.values.max()
+    return bool((low >= 300 and high > 600) or (0.3 <= low < 1 and high < 3))
 
 
 def _units(coordinate: xr.DataArray) -> str | None:

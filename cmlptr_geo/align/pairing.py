@@ -30,7 +30,10 @@ def align(hsi: Image, msi: Image, settings: FuseSettings) -> Pair:
     """Place both images on the fine one's grid, cut to their overlap. No pixel is read."""
     cube = Source.of(hsi, "the cube", "hsi")
     fine = Source.of(msi, "the fine image", "msi")
-    natives = native_grids(fine.array, fine.grid, fine.bands.good)
+    natives = [
+        (grid.upright(), members)
+        for grid, members in native_grids(fine.array, fine.grid, fine.bands.good)
+    ]
     finest = natives[0][0]
     shared = _overlap(cube, fine.name, finest)
     window = shared if settings.bounds is None else _within(settings.bounds, finest, cube, shared)
@@ -111,7 +114,7 @@ def _check_bands(cube: Source, rank: int | None) -> None:
         which = "" if unknown == good else f" for {unknown} of its {good} good bands"
         raise CmlptrError(
             f"{cube.name} has no wavelengths{which}; give them with --hsi-wavelengths, or in "
-            "Python with wavelengths= or a 'wavelength' coordinate"
+            "Python use open_raster, with wavelengths= if need be, or a 'wavelength' coordinate"
         )
     if rank is not None and rank > good:
         raise CmlptrError(f"--rank is {rank}, but {cube.name} has only {good} good bands; lower it")

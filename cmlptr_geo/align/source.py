@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from operator import getitem
 from pathlib import Path
@@ -20,7 +20,7 @@ from dask.tokenize import tokenize
 
 from cmlptr_geo import readers
 from cmlptr_geo.bands import Bands
-from cmlptr_geo.decoding import Decoding
+from cmlptr_geo.decoding import Decoding, may_be_black, padding
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.geometry.grid import Grid, Window, is_empty
 from cmlptr_geo.labelled import bands_of, without_credentials
@@ -61,13 +61,16 @@ class Source:
                 "with crs= or .rio.write_crs()"
             )
         grid = Grid(crs, transform_of(array, name), (array.sizes["y"], array.sizes["x"]))
+        if grid.transform.is_identity:
+            raise CmlptrError(f"{name} has no map position; georeference it first")
         bands = bands_of(array)
         if not bands.good.any():
             raise CmlptrError(f"{name} has no good band: all {len(bands)} are flagged bad or empty")
         reader = readers.window_reader(array)
-        decoding = Decoding.of(array, bands.good, name, zero_border=reader is None)
+        decoding = Decoding.of(array, bands.good, name)
         if array.chunks is None and not array.variable._in_memory:
             array = array.chunk(_LAZY_CHUNKS)  # opened without chunks; .data would load it whole
+        decoding = replace(decoding, padded=_may_be_padded(array, reader, decoding))
         return cls(name, array, reader, grid, bands, decoding, readers.input_files(given))
 
     def __dask_tokenize__(self) -> Any:
@@ -101,6 +104,19 @@ class Source:
         graph = HighLevelGraph.from_collections(name, tasks, dependencies=[data] if lazy else [])
         chunks = [(1,) * (last + 1) for last in (0, *max(windows))]
         return da.Array(graph, name, chunks, meta=np.empty((0, 0, 0), data.dtype))
+
+
+def _may_be_padded(
+    array: xr.DataArray, reader: readers.WindowReader | None, decoding: Decoding
+) -> bool:
+    """Whether to look for an undeclared border. Of a photograph, the corners are read to decide."""
+    if reader:
+        return reader.may_keep_padding
+    if not may_be_black(array.dtype, len(array)):
+        return True
+    if decoding.fills:
+        return False
+    return bool(padding(array.variable[:, [0, -1], [0, -1]].values, decoding.good).any())
 
 
 def _gather(key: tuple, array_name: str, edges: list[np.ndarray], box: tuple) -> dict[Any, Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from textwrap import shorten
 
 import click
 import numpy as np
@@ -11,13 +12,14 @@ import xarray as xr
 
 from cmlptr_geo.bands import Bands
 from cmlptr_geo.cli.options import settings_options
+from cmlptr_geo.geometry.grid import Grid
 from cmlptr_geo.labelled import bands_of
 from cmlptr_geo.readers import WindowReader, open_raster, window_reader
-from cmlptr_geo.readers.placement import mapped
 from cmlptr_geo.settings import ReadSettings
 
 _LISTED_BANDS = 16
 _PROBE_SIDE = 16
+_TAG_LENGTH = 200
 
 
 @click.command()
@@ -39,7 +41,7 @@ def info(files: tuple[str, ...], list_bands: bool, reading: ReadSettings) -> Non
         *_grid_facts(array, reader),
         *_band_facts(bands, reader),
         *_value_facts(reader),
-        *reader.product.tags.items(),
+        *((name, shorten(text, _TAG_LENGTH)) for name, text in reader.product.tags.items()),
     ]
     width = max(len(name) for name, _ in facts) + 2
     lines = [f"{name + ':':<{width}}{text}" for name, text in facts]
@@ -65,8 +67,8 @@ def _grid_facts(array: xr.DataArray, reader: WindowReader) -> Iterator[tuple[str
     elif transform.e > 0:
         text += ", south up"
     yield "Pixel", text
-    x, y = mapped(transform, np.array([0, width, 0, width]), np.array([0, 0, height, height]))
-    yield "Bounds", " ".join(f"{edge:.10g}" for edge in (x.min(), y.min(), x.max(), y.max()))
+    bounds = Grid(crs, transform, (height, width)).bounds
+    yield "Bounds", " ".join(f"{edge:.10g}" for edge in bounds)
 
 
 def _band_facts(bands: Bands, reader: WindowReader) -> Iterator[tuple[str, str]]:
@@ -75,9 +77,9 @@ def _band_facts(bands: Bands, reader: WindowReader) -> Iterator[tuple[str, str]]
     if unknown.all():
         yield "Wavelengths", "none; give --wavelengths"
     else:
-        text = f"{_span(bands.wavelength)} nm"
+        text = f"{_span(bands.wavelength.round(1))} nm"
         if np.isfinite(bands.fwhm).any():
-            text += f", {_span(bands.fwhm)} nm wide"
+            text += f", {_span(bands.fwhm.round(1))} nm wide"
         if any(bands.curves):
             text += ", with response curves"
         yield "Wavelengths", text + (f"; none for {_numbers(unknown)}" if unknown.any() else "")
@@ -95,7 +97,7 @@ def _value_facts(reader: WindowReader) -> Iterator[tuple[str, str]]:
     declared += [np.array(image.other_fills) for image in images]
     meanings = [f"{value:g}" for value in np.unique(np.concatenate(declared))]
     if any(image.nodata is None for image in images):
-        meanings.append("pixels that are 0 in every band")
+        meanings.append("borders of 0, -9999 or the like in every band")
     yield "Nodata", ", ".join(meanings)
     for mask in reader.product.masks:
         yield "Mask", f"{mask.description} ({mask.source.file.name})"

@@ -9,8 +9,7 @@ import numpy as np
 from affine import Affine
 from rasterio.crs import CRS
 
-Window = tuple[slice, slice]
-"""Rows, then columns, with both ends given. A negative end is a position, not a count back."""
+from cmlptr_geo.patch import Window
 
 # Positions closer than this, in pixels, differ by rounding alone.
 TOLERANCE = 1e-6
@@ -40,6 +39,14 @@ class Grid:
     @property
     def is_rotated(self) -> bool:
         return self.transform.b != 0 or self.transform.d != 0
+
+    def upright(self) -> Grid:
+        """The same pixels, from north to south and west to east. A rotated grid stays as it is."""
+        if self.is_rotated:
+            return self
+        left, _, _, top = self.bounds
+        t = self.transform
+        return Grid(self.crs, Affine(abs(t.a), 0, left, 0, -abs(t.e), top), self.shape)
 
     def cut(self, window: Window) -> Grid:
         """The grid of a window, which may reach past this one."""

@@ -111,7 +111,7 @@ def part_of(image: xr.DataArray) -> Part:
 
 def decoding_of(image: xr.DataArray) -> Decoding:
     every_band = np.ones(image.sizes["band"], bool)
-    return Decoding.of(image, every_band, _name(image), zero_border=False)
+    return Decoding.of(image, every_band, _name(image))
 
 
 def variable_bands(images: Sequence[xr.DataArray]) -> list[Bands]:

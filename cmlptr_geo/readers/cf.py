@@ -84,7 +84,7 @@ def _image(
     file: File, engine: str, dataset: xr.Dataset, image: xr.DataArray, bands: Bands
 ) -> Image:
     decoding = decoding_of(image)
-    fills = decoding.fills
+    fills = decoding.fills or ((np.nan,) if "_FillValue" in image.attrs else ())
     if image.attrs.get("_Unsigned") == "true":
         fills = tuple(fill % 2 ** (8 * image.dtype.itemsize) for fill in fills)
     scale, offset = np.array(decoding.scales), np.array(decoding.offsets)

@@ -77,7 +77,8 @@ def open_scene(file: File, root: Any, settings: ReadSettings) -> Product:
     image = Image(source, transform, crs, bands, np.where(bands.good, 1, np.nan), nodata=_FILL)
     mask = file.sibling(re.sub("_RFL_", "_MASK_", file.name, flags=re.IGNORECASE))
     found = mask and mask.name != file.name and uses_masks(settings)
-    return Product("EMIT L2A", (image,), (open_mask(mask),) if mask and found else ())
+    masks = (open_mask(mask),) if mask and found else ()
+    return Product("EMIT L2A", (image,), masks, tags={"resampling": "nearest, by lookup table"})
 
 
 def open_mask(file: File) -> Mask:

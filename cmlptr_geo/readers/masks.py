@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from functools import lru_cache, partial
-from typing import Any
+from functools import partial
 
 import numpy as np
 from affine import Affine
 
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers.placement import TOLERANCE, Part, is_rotated, mapped
+from cmlptr_geo.geometry.grid import TOLERANCE
+from cmlptr_geo.geometry.mapping import PixelMap
+from cmlptr_geo.readers.placement import Part, is_rotated
 from cmlptr_geo.readers.product import Mask
 
 Rule = Callable[[np.ndarray], np.ndarray]
@@ -54,7 +55,7 @@ def coded_layer(name: str) -> tuple[str, Rule] | None:
 def flags(mask: Mask, base: Part, rows: slice, cols: slice) -> np.ndarray:
     """Which pixels of a window the mask leaves out. Beyond the mask's edge, none."""
     relative = ~mask.transform @ base.transform
-    if _needs_projecting(mask, base) or is_rotated(relative):
+    if _systems(mask, base) or is_rotated(relative):
         y, x = np.mgrid[rows, cols] + 0.5
         return _flags_at(mask, *_mask_pixels(mask, base, y, x))
     return _flags_under(mask, relative, rows, cols)
@@ -71,25 +72,18 @@ def check_overlap(mask: Mask, base: Part) -> None:
             )
 
 
-def _needs_projecting(mask: Mask, base: Part) -> bool:
-    return bool(mask.crs and base.crs and mask.crs != base.crs)
+def _systems(mask: Mask, base: Part) -> tuple[str, str] | None:
+    """Both coordinate systems, where both are known and they differ."""
+    if mask.crs and base.crs and mask.crs != base.crs:
+        return base.crs.to_wkt(), mask.crs.to_wkt()
+    return None
 
 
 def _mask_pixels(
     mask: Mask, base: Part, y: np.ndarray, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    points = mapped(base.transform, x, y)
-    if mask.crs and base.crs and _needs_projecting(mask, base):
-        points = _projection(base.crs.to_wkt(), mask.crs.to_wkt()).transform(*points)
-    cols, rows = mapped(~mask.transform, *np.nan_to_num(points, posinf=1e12, neginf=-1e12))
-    return rows, cols
-
-
-@lru_cache(maxsize=8)
-def _projection(source: str, target: str) -> Any:
-    from pyproj import Transformer
-
-    return Transformer.from_crs(source, target, always_xy=True)
+    rows, cols = PixelMap(base.transform, mask.transform, _systems(mask, base), None)(y, x)
+    return np.nan_to_num(rows, nan=-1), np.nan_to_num(cols, nan=-1)
 
 
 def _flags_at(mask: Mask, y: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -12,8 +12,7 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from cmlptr_geo.errors import CmlptrError
-
-TOLERANCE = 1e-6  # of a pixel: rounding in a transform must not move an edge
+from cmlptr_geo.geometry.grid import TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -60,10 +59,6 @@ def same_grid(part: Part, base: Part) -> bool:
 
 def is_rotated(transform: Affine) -> bool:
     return abs(transform.b) + abs(transform.d) > 1e-9 * (abs(transform.a) + abs(transform.e))
-
-
-def mapped(t: Affine, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return t.a * x + t.b * y + t.c, t.d * x + t.e * y + t.f
 
 
 def whole(part: Part) -> tuple[slice, slice]:

@@ -18,6 +18,7 @@ from cmlptr_geo.settings import ReadSettings
 _SWATHS = "HDFEOS/SWATHS"
 _CUBES = f"{_SWATHS}/PRS_L2D_HCO/Data Fields"
 _PAN = f"{_SWATHS}/PRS_L2D_PCO/Data Fields/Cube"
+_PAN_RATIO = 6
 _DETECTORS = ("Vnir", "Swir")
 _NEGATIVE = 2  # the one error code that still marks a measurement
 
@@ -49,7 +50,8 @@ def open_scene(file: File, root: Any, settings: ReadSettings) -> Product:
             raise CmlptrError(f"{file} has no part {file.part!r}; give the file alone, or #pan")
         pan = source_of(file, root, _PAN, "yx")
         band = make_bands(1, names=["PAN"], wavelength=550, fwhm=300)
-        image = Image(pan, _transform(file, root, pan.shape), crs, band, *_scale(file, root, "Pan"))
+        transform = _pan_transform(file, root, pan.shape)
+        image = Image(pan, transform, crs, band, *_scale(file, root, "Pan"))
         return Product("PRISMA L2D, panchromatic", (image,))
 
     cubes, errors, names, facts = [], [], [], []
@@ -95,6 +97,14 @@ def _scale(file: File, root: Any, detector: str) -> tuple[float, float]:
         float(values_of(file, root.attrs, f"L2Scale{detector}{end}")[0]) for end in ("Min", "Max")
     )
     return (high - low) / 65535, low
+
+
+def _pan_transform(file: File, root: Any, shape: tuple[int, ...]) -> Affine:
+    """A band of exactly 6 x 6 pixels for each of the cube's covers the same ground as the cube."""
+    cube = source_of(file, root, f"{_CUBES}/VNIR_Cube", "ybx").shape
+    if shape[1:] == (_PAN_RATIO * cube[1], _PAN_RATIO * cube[2]):
+        return _transform(file, root, cube) @ Affine.scale(1 / _PAN_RATIO)
+    return _transform(file, root, shape)
 
 
 def _transform(file: File, root: Any, shape: tuple[int, ...]) -> Affine:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any, Protocol
 
 import numpy as np
@@ -36,7 +37,7 @@ class Image:
     """Bands that are stored together. Their value is stored * scale + offset.
 
     `scale`, `offset` and `nodata` are one number, or one a band. A scale of NaN blanks its band.
-    Without `nodata`, a pixel that stores 0 in every band is an undeclared border.
+    Without `nodata`, a pixel that stores 0 or another usual filler in every band is a border.
     `other_fills` are further stored values that mean no data, such as saturation.
     """
 
@@ -117,18 +118,12 @@ def join_bands(parts: Sequence[Bands]) -> Bands:
         for part in parts
         for i, name in enumerate(part.names, 1)
     ]
-    curves = tuple(curve for part in parts for curve in part.curves)
+    joined = reduce(Bands.joined, parts)
     names: list[str] = []
-    for number, (name, curve) in enumerate(zip(given, curves, strict=True), 1):
+    for number, (name, curve) in enumerate(zip(given, joined.curves, strict=True), 1):
         name = name or f"band {number}"
         names.append(f"{name} ({number})" if curve and name in names else name)
-    return Bands(
-        tuple(names),
-        np.concatenate([part.wavelength for part in parts]),
-        np.concatenate([part.fwhm for part in parts]),
-        np.concatenate([part.good for part in parts]),
-        curves,
-    )
+    return replace(joined, names=tuple(names))
 
 
 def join_products(products: Sequence[Product]) -> Product:

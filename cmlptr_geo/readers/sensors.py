@@ -27,13 +27,8 @@ PLANETSCOPE_EDGES = {
     "nir": (845, 885),
 }
 # STAC's common names, as Sentinel-2 has them. Other sensors lie near; calibration does the rest.
-_COMMON_NAMES = dict(
-    zip(
-        "coastal blue green red rededge1 rededge2 rededge3 nir nir08 nir09 cirrus swir16 swir22".split(),  # noqa: SIM905
-        SENTINEL2_BANDS,
-        strict=True,
-    )
-)
+_IN_ORDER = "coastal blue green red rededge1 rededge2 rededge3 nir nir08 nir09 cirrus swir16 swir22"
+_COMMON_NAMES = dict(zip(_IN_ORDER.split(), SENTINEL2_BANDS, strict=True))
 _ALIASES = {
     "sentinel2": "sentinel2a",
     "s2": "sentinel2a",

@@ -10,7 +10,7 @@ import numpy as np
 
 from cmlptr_geo.bands import Bands
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.labelled import nanometres_per_unit
+from cmlptr_geo.labelled import nanometres_per_unit, without_credentials
 from cmlptr_geo.readers.files import File
 from cmlptr_geo.readers.product import make_bands, option
 from cmlptr_geo.readers.tables import UNIT, Column, quantity, read_table
@@ -38,7 +38,7 @@ def table_file(text: str, expected: str) -> File:
             return File.at(text)
     except OSError:  # a long list with a slip in it is too long for a file's name
         pass
-    raise CmlptrError(f"there is no file {text[:200]!r}; {expected}")
+    raise CmlptrError(f"there is no file {without_credentials(text)[:200]!r}; {expected}")
 
 
 def bands_in_table(columns: list[Column], name: str) -> Bands:

@@ -15,6 +15,7 @@ from dask.base import tokenize
 from rasterio.errors import RasterioError
 
 from cmlptr_geo._version import __version__
+from cmlptr_geo.decoding import may_be_black, padding
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.labelled import without_credentials
 from cmlptr_geo.readers.files import File, stamp
@@ -64,6 +65,7 @@ class WindowReader:
 
     def __init__(self, product: Product, settings: ReadSettings) -> None:
         self.product = product
+        self._nodata_given = settings.nodata is not None
         self.parts = [
             Part(str(image.source.file), image.source.shape, image.transform, image.crs)
             for image in product.images
@@ -80,6 +82,16 @@ class WindowReader:
             [stamp(path) for path in self.files],
             repr(settings),
         )
+
+    @property
+    def may_keep_padding(self) -> bool:
+        """Whether a border may be left in what is read, as the file declares another nodata value.
+
+        That value is trusted if the user gave it, or if it is the white of a photograph.
+        """
+        declared = [image.nodata for image in self.product.images if image.nodata is not None]
+        trusted = self._nodata_given or all(np.all(value == 255) for value in declared)
+        return self.shape[0] > 1 and not trusted
 
     def __dask_tokenize__(self) -> str:
         return self._token
@@ -121,9 +133,10 @@ class WindowReader:
             first += len(out)
             with failures_named(f"{place} {part.name}"):
                 if on_grid:
-                    border = _convert(image, image.source.read(rows, cols), out)
+                    border = _convert(image, image.source.read(rows, cols), out, len(values))
                 else:
-                    border = _repeat(image, *nearest(part, self.grid.transform, rows, cols), out)
+                    under = nearest(part, self.grid.transform, rows, cols)
+                    border = _repeat(image, *under, out, len(values))
             if border is not None:
                 borders.append(border)
         left_out = np.all(borders, axis=0) if borders else np.zeros(shape, bool)
@@ -135,8 +148,11 @@ class WindowReader:
         return values
 
 
-def _convert(image: Image, stored: np.ndarray, out: np.ndarray) -> np.ndarray | None:
-    """Scale into `out`. For an image that declares no nodata, return where all bands are 0."""
+def _convert(image: Image, stored: np.ndarray, out: np.ndarray, count: int) -> np.ndarray | None:
+    """Scale into `out`. For an image that declares no nodata, return where it is padded.
+
+    `count` is the number of bands in the whole product.
+    """
     with np.errstate(over="ignore", invalid="ignore"):
         np.multiply(stored, _per_band(image.scale, np.float32), out=out, casting="unsafe")
         if np.any(image.offset):
@@ -148,18 +164,23 @@ def _convert(image: Image, stored: np.ndarray, out: np.ndarray) -> np.ndarray | 
     for where in missing:
         if where.any():
             np.copyto(out, np.nan, where=where)
-    if image.nodata is not None:
+    if image.nodata is not None or not image.bands.good.any():
         return None
-    good = image.bands.good
-    if not good.any():
-        return None
-    if (np.abs(stored[good.argmax()]) > 0).all():  # the usual case, settled by one band
-        return np.zeros(stored.shape[1:], bool)
-    zero = stored[good] == 0
-    return np.all(zero | np.isnan(out[good]), axis=0) & zero.any(axis=0)
+    border = padding(stored, image.bands.good)
+    return border & (border.any() and _has_border(image, stored.dtype, count))
 
 
-def _repeat(image: Image, rows: np.ndarray, cols: np.ndarray, out: np.ndarray) -> np.ndarray | None:
+def _has_border(image: Image, dtype: np.dtype, count: int) -> bool:
+    if not may_be_black(dtype, count):
+        return True
+    rows, cols = ((slice(0, 1), slice(size - 1, size)) for size in image.source.shape[1:])
+    corners = (image.source.read(row, col) for row in rows for col in cols)
+    return any(padding(corner, image.bands.good).any() for corner in corners)
+
+
+def _repeat(
+    image: Image, rows: np.ndarray, cols: np.ndarray, out: np.ndarray, count: int
+) -> np.ndarray | None:
     """As `_convert`, for an image on another grid: each pixel takes the one under its centre."""
     outside = (rows < 0)[:, None] | (cols < 0)
     if outside.all():
@@ -168,7 +189,7 @@ def _repeat(image: Image, rows: np.ndarray, cols: np.ndarray, out: np.ndarray) -
     top, left = int(rows[rows >= 0].min()), int(cols[cols >= 0].min())
     stored = image.source.read(slice(top, int(rows.max()) + 1), slice(left, int(cols.max()) + 1))
     stored = stored.take(rows - top, axis=1, mode="clip").take(cols - left, axis=2, mode="clip")
-    border = _convert(image, stored, out)
+    border = _convert(image, stored, out, count)
     np.copyto(out, np.nan, where=outside)
     return None if border is None else border | outside
 

@@ -141,6 +141,7 @@ def test_coordinates_overrule_a_stale_transform(scene, cut):
     msi = scene.msi[cut]
     pair = aligned(scene.hsi, msi)
     patch = whole(pair)
+    msi = msi.sortby("x").sortby("y", ascending=False)
     x, _ = pair.grid.transform @ (patch.fine[0].cols + 0.5, 0)
     _, y = pair.grid.transform @ (0, patch.fine[0].rows + 0.5)
     np.testing.assert_array_equal(patch.fine[0].values, msi)

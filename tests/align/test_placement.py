@@ -70,7 +70,10 @@ def error(pair, layer):
 def test_values_lie_at_their_map_positions(cube, fine):
     pair = aligned(image(*CUBES[cube]), image(*FINES[fine]))
     patch = whole(pair)
-    assert pair.grid.transform.almost_equals(FINES[fine][0], 1e-9)
+    upright = FINES[fine][0]
+    if fine == "south-up":
+        upright @= Affine(1, 0, 0, 0, -1, 72)
+    assert pair.grid.transform.almost_equals(upright, 1e-8)
     assert pair.grid.shape == (72, 90)
     assert error(pair, patch.fine[0]).max() < 1e-5
     # A metre's shift would cost 0.04, and bilinear interpolation 0.1.

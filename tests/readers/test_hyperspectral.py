@@ -137,6 +137,15 @@ def test_prisma(tmp_path):
         open_raster(tmp_path / "swath.he5")
 
 
+def test_prisma_pan_of_six_pixels_to_one_covers_the_cube(tmp_path):
+    prisma(path := tmp_path / "a.he5")
+    with h5py.File(path, "r+") as root:
+        fields = root["HDFEOS/SWATHS/PRS_L2D_PCO/Data Fields"]
+        del fields["Cube"]
+        fields["Cube"] = counts((36, 48), "uint16")
+    assert open_raster(f"{path}#pan").rio.bounds() == open_raster(path).rio.bounds()
+
+
 @pytest.mark.parametrize("flagged", [True, False])
 def test_emit_through_its_lookup_table(tmp_path, flagged):
     swath = counts((5, 4, 3), "float32") / 1e4

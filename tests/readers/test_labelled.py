@@ -40,6 +40,26 @@ def test_wavelengths_become_nanometres(values, units):
     np.testing.assert_allclose(bands_of(array).wavelength, [500, 2200])
 
 
+def test_wavelength_can_become_the_dimension():
+    array = labelled([400.0, 500, 600]).swap_dims(band="wavelength")
+    assert array.sel(wavelength=480, method="nearest").band == 2
+
+
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [
+        ([450, 860], [450, 860]),
+        ([0.45, 2.2], [450, 2200]),
+        ([1, 2], np.nan),
+        ([310, 420], np.nan),
+        ([1.5, 3.5], np.nan),
+    ],
+)
+def test_band_labels_are_wavelengths_only_if_they_cannot_be_numbering(labels, expected):
+    array = xr.DataArray([1, 2], {"band": labels}, ["band"])
+    np.testing.assert_allclose(bands_of(array).wavelength, expected)
+
+
 def test_a_slice_of_a_rotated_grid_knows_its_place():
     array = labelled([400.0, 500, 600], grid(30) @ Affine.rotation(20))[:, 1:, 2:]
     assert "x" not in array.coords
