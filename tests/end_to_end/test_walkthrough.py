@@ -1,0 +1,62 @@
+"""The walk-through's commands and code run as printed, on made downloads with its names."""
+
+import re
+import shlex
+from contextlib import chdir
+from pathlib import Path
+from string import Template
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from tests.end_to_end import downloads
+from tests.end_to_end.analyst import scaled
+from tests.jobs.commands import succeed
+from tests.scenes import make_scene, rms_error, upsampled
+
+PAGE = (Path(__file__).resolve().parents[2] / "docs/walkthrough.md").read_text("utf-8")
+
+
+def blocks(language):
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGE, re.M | re.S)
+
+
+@pytest.fixture(scope="module")
+def walk(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("walkthrough")
+    scene = make_scene((96, 96), bands=224, noise=0.003)
+    script = "".join(blocks("sh")).replace("\\\n", "")
+    names = dict(re.findall(r"^(\w+)=(\S+)$", script, re.M))
+    downloads.enmap(folder / names["HSI"], scene.hsi)
+    downloads.sentinel2(folder / names["MSI"], scene.truth)
+    commands = re.findall(r"^cmlptr (.*)", Template(script).substitute(names), re.M)
+    with chdir(folder):
+        printed = "".join(succeed(*shlex.split(command)).output for command in commands)
+    return SimpleNamespace(folder=folder, scene=scene, printed=printed)
+
+
+def test_two_downloads_give_a_sharp_cube(walk):
+    result, truth = scaled(walk.folder / "fused.tif"), walk.scene.truth
+    missing = np.zeros(truth.shape, bool)
+    missing[downloads.EMPTY_BANDS] = True
+    missing[:, *downloads.CUBE_CLOUD] = missing[:, *downloads.FINE_CLOUD] = True
+    np.testing.assert_array_equal(np.isnan(result), missing)
+    assert rms_error(result, truth) < 0.25 * rms_error(upsampled(walk.scene), truth)
+    assert (scaled(walk.folder / "uncertainty.tif")[0][~missing[0]] > 0).all()
+    assert (walk.folder / "report.html").stat().st_size > 10_000
+
+
+def test_the_log_reads_as_shown(walk):
+    for line in "".join(blocks("text")).splitlines():
+        assert re.search(re.sub(r"(\\-)?\d[\d\\.]*", r"-?[\\d.e-]+", re.escape(line)), walk.printed)
+    offsets = re.findall(r"offset (-?[\d.e-]+),", walk.printed)
+    assert len(offsets) == 10
+    assert np.abs(np.array(offsets, float)).max() < 0.03
+
+
+def test_python_gives_the_same_pixels(walk):
+    with chdir(walk.folder):
+        exec("".join(blocks("python")), {})
+    ours, theirs = (scaled(walk.folder / name) for name in ("from-python.tif", "fused.tif"))
+    np.testing.assert_allclose(ours, theirs, atol=2e-4)
