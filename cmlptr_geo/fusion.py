@@ -157,6 +157,9 @@ class Fusion:
             "cmlptr_settings": without_credentials(json.dumps(asdict(settings), default=str)),
             "cmlptr_calibration": json.dumps(summarise(self.calibration)),
         }
+        if pair.input_files:
+            # The writers never replace an input, and arithmetic drops the encoding.
+            attrs["input_files"] = "\n".join(map(str, pair.input_files))
         array = label(data, bands, plan.grid.transform, plan.grid.crs, attrs)
         array.encoding["input_files"] = pair.input_files
         return array

@@ -92,7 +92,7 @@ def test_the_tile_follows_the_memory_limit():
     assert roomy.tile_bytes > 512 * 512 * 224 * 4
     assert plan(*pair, FuseSettings(), memory_limit=2 * roomy.tile_bytes).tile == 256
     assert plan(*pair, FuseSettings(tile=400), memory_limit=1).tile == 400
-    for threads, tile in ((1, 512), (16, 256)):
+    for threads, tile in ((1, 512), (4, 256), (16, 128)):
         workers = {"n_workers": 1, "threads_per_worker": threads, "memory_limit": "3GB"}
         with Client(
             processes=False, protocol="tcp://", host="127.0.0.1", dashboard_address=None, **workers

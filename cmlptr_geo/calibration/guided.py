@@ -24,7 +24,7 @@ from cmlptr_geo.calibration.statistics import (
 )
 from cmlptr_geo.model.filters import fill_holes, high_pass
 from cmlptr_geo.model.guide import Guide
-from cmlptr_geo.model.residual import scales, white_noise_shares
+from cmlptr_geo.model.residual import scales, slipped, white_noise_shares
 from cmlptr_geo.model.scene import GuidedMethod, Sensors
 from cmlptr_geo.model.tile import Observed
 from cmlptr_geo.solver.operators import mix
@@ -32,6 +32,7 @@ from cmlptr_geo.solver.operators import mix
 _PIXELS = 20_000
 # Further components still reach the output, but only with the cube's own sharpness.
 _MOST_RANK = 36
+_LIKE_THE_BEST = 4.0
 
 
 def fit_guided(
@@ -72,11 +73,12 @@ def fit_guided(
     targets = mix(analysis, cube)
     details = [high_pass(maps, usable, 0.2)[:, usable] for maps in (inputs, targets)]
     slip = None
-    if placement.imposed:
-        misfit = high_pass(mosaic([part.images.misfit for part in seen]), usable, 0.2)
-        slip = _slip(misfit[:, usable], details[0][features.groups[0]], details[1])
-        details[1] -= slip @ misfit[:, usable]
-        targets -= mix(slip, misfit)
+    if placement.slips:
+        misfit = mosaic([part.images.misfit for part in seen])
+        detail = high_pass(misfit, usable, 0.2)[:, usable]
+        slip = _slip(detail, details[0][features.groups[0]], details[1])
+        details[1] -= slip @ detail
+        targets -= mix(slip, slipped(misfit, usable))
     variance = np.zeros(usable.shape, np.float32)
     variance[usable] = surprise(details[0][features.groups[0]], details[1], synthesis)
     variance = (variance - 0.7 * high_pass(variance, usable))[usable]
@@ -99,9 +101,15 @@ def fit_guided(
 
 def _slip(misfit: np.ndarray, bands: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """The (R, M) weights by which the fine bands' misfit predicts that of the guide."""
-    design = np.vstack([misfit, bands]).astype(float)
+    # The cube's geometry is the same for all bands. One that fits far worse than the best has a
+    # fault of its own, as when it was upsampled, and says nothing about the cube.
+    relative = np.square(misfit).sum(1) / (np.square(bands).sum(1) + 1e-30)
+    telling = np.flatnonzero(relative <= _LIKE_THE_BEST * relative.min())
+    design = np.vstack([misfit[telling], bands]).astype(float)
     weights = np.linalg.lstsq(design @ design.T, design @ targets.T, 1e-10)[0]
-    return weights[: len(misfit)].T.astype(np.float32)
+    slip = np.zeros((len(targets), len(misfit)), np.float32)
+    slip[:, telling] = weights[: len(telling)].T
+    return slip
 
 
 def _darkness(sensors: Sensors, pixels: np.ndarray) -> np.ndarray:
@@ -127,7 +135,7 @@ def _basis(
     unexplained = total - cross @ inverse @ cross.T
     # A band counts in units of its noise or, where it has next to none, of its likely error.
     likely = np.maximum(unexplained.diagonal(), 1e-8 * total.diagonal() + 1e-10)
-    scale = np.sqrt(noise**2 + 0.01 * likely)
+    scale = np.sqrt(noise**2 + 0.03 * likely)
     total, unexplained = (matrix / np.outer(scale, scale) for matrix in (total, unexplained))
     variances, axes = principal_axes(total, 0)
     if rank is None:

@@ -42,7 +42,7 @@ def choose_features(pixels: np.ndarray, dark: np.ndarray, recipe: Recipe) -> Fea
     pixels = pixels.astype(float)
     mean = pixels.mean(1)
     # Some light is added to every pixel, as the colour of a black one is only noise.
-    usual = (mean - dark) * 1.2
+    usual = (mean - dark) * 1.4
     lit = np.column_stack([np.eye(bands), usual - mean]) / usual[:, None]
     brightness = lit.mean(0)
     lifted = np.vstack([pixels, np.ones(pixels.shape[1])])
@@ -107,7 +107,7 @@ def fit_weights(
     def beyond_linear(rows: np.ndarray, aims: np.ndarray, **prior: float) -> np.ndarray:
         if not len(rows):
             return np.zeros_like(aims)
-        return regress(*(part - part @ plain @ linear for part in (rows, aims)), **prior) @ rows
+        return regress(rows - rows @ plain @ linear, aims - aims @ plain @ linear, **prior) @ rows
 
     if spare >= 10:
         radial = _kernel_prior(features.anchors) @ identity[kernels]

@@ -21,6 +21,7 @@ _DECLARED_FWHM = 1.0
 _TO_REFUSE = 64
 # Shares of the best fine band's detail that the cube leaves unexplained.
 _CERTAIN, _POOR, _UNRELATED = 0.05, 0.25, 0.7
+_EXACT = 0.015  # see `Optics.error`
 _BANDS_DISAGREE = 0.05  # fine pixels
 
 
@@ -31,6 +32,15 @@ class Placement:
     imposed: bool  # the blur or the shift is not what the images show
     warnings: tuple[str, ...] = ()
     realign: bool = False  # a slight shift is left to the guide
+
+    @property
+    def slips(self) -> bool:
+        """Whether the cube has errors of position or aliasing, for the fine image to overrule.
+
+        Every producer resamples its cubes, so only a simulated pair is free of them.
+        """
+        inexact = self.measured is not None and self.measured.error > _EXACT
+        return self.imposed or (inexact and not self.realign)
 
 
 def fit_optics(
@@ -96,12 +106,14 @@ def fit_own_optics(
     found = register(cells, np.zeros((len(cells), 2)), declared) if cells else None
     if found is None or found.optics.error**2 > _UNRELATED:
         return Placement(Optics.declared(step, _DECLARED_FWHM), None, imposed=False)
-    return Placement(replace(found.optics, shift=Shift.constant()), found.optics, False)
+    return Placement(replace(found.optics, shift=Shift.constant()), None, imposed=False)
 
 
 def _as_declared(given: Optics, flaw: str, settings: FuseSettings) -> Placement:
+    # On flat ground an error in the optics does not show, so there is none to correct for.
+    imposed = flaw != "flat"
     if settings.psf_fwhm and not settings.register:
-        return Placement(given, None, True)
+        return Placement(given, None, imposed)
     blur = "" if settings.psf_fwhm else " and a blur of one coarse pixel (see --psf-fwhm)"
     warning = f"the scene is too {flaw} to estimate the shift and the blur; assuming no shift{blur}"
-    return Placement(given, None, True, (warning,))
+    return Placement(given, None, imposed, (warning,))

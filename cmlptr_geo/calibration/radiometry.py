@@ -12,10 +12,12 @@ from cmlptr_geo.calibration.pixels import Pixels
 from cmlptr_geo.calibration.response import Declared, best_linear, fit_response
 from cmlptr_geo.calibration.statistics import second_moment
 from cmlptr_geo.model.agreement import Agreement
+from cmlptr_geo.model.filters import high_pass
 from cmlptr_geo.solver.operators import mix
 
 # Of a band's spread. A misfit below this is no sign of change, however clean the data.
 _LEAST_TOLERANCE = 0.007
+_ENOUGH_FOR_GAINS = 30
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,9 @@ def fit_radiometry(
         sigma *= np.sqrt(min(1, 1.5 * np.median(confirmed[~declared.beyond])))
 
     response = fit_response(moment, count, declared, spread, noise.DETAIL_GAIN * sigma**2)
+    if count >= _ENOUGH_FOR_GAINS:
+        gains = _unbiased_gains(pixels.fine, mix(response, pixels.cube), inliers)
+        response *= np.where(declared.beyond, 1, gains)[:, None]
     offset = np.median((pixels.fine - mix(response, pixels.cube))[:, inliers], axis=1)
     misfit = applied.fine - mix(response, applied.cube)
     if applied is not pixels:
@@ -57,3 +62,15 @@ def fit_radiometry(
     texture = 4 * moment[bands:, bands:] + np.diag(2 * tolerance**2)
     contrast = np.linalg.inv(np.linalg.cholesky(texture))
     return Radiometry(Agreement(response, offset, tolerance, contrast), sigma, left)
+
+
+def _unbiased_gains(fine: np.ndarray, expected: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Factors that give each expected band the contrast of the real one, at medium scales.
+
+    Errors in the cube's geometry shrink a regression's gains, but leave the contrast as it is.
+    """
+    real, predicted = (
+        np.square(high_pass(maps - high_pass(maps, among), among, 1.0)).sum((1, 2, 3))
+        for maps in (fine, expected)
+    )
+    return np.clip(np.sqrt((real + 1e-30) / (predicted + 1e-30)), 0.8, 1.6)

@@ -15,7 +15,7 @@ _PIXELS = 6000
 _LEAST_PRESENCE = 0.25
 
 
-def fit_scaling(layers: Sequence[Layer], drop_constant: bool = False) -> Scaling:
+def fit_scaling(layers: Sequence[Layer]) -> Scaling:
     """Standardise the bands that hold data, by statistics that clouds do not sway."""
     flat = [layer.values.reshape(len(layer.values), -1) for layer in layers]
     pixels = np.hstack(
@@ -29,7 +29,8 @@ def fit_scaling(layers: Sequence[Layer], drop_constant: bool = False) -> Scaling
     least, low, middle, high, most = np.take_along_axis(ordered, marks, 1).astype(float).T
     # The middle 70% of a Gaussian spans 2.07 deviations. An island in a calm sea counts too.
     spread = np.maximum((high - low) / 2.07, 0.02 * (most - least))
-    if drop_constant and spread.any():
+    # A band with one value throughout is a blanked one, unless the whole image is flat.
+    if spread.any():
         used, middle, spread = (values[spread > 0] for values in (used, middle, spread))
     floor = 1e-5 * np.abs(middle).max(initial=0) or 1e-12
     return Scaling(used, middle, np.maximum(spread, floor))

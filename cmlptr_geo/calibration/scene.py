@@ -14,7 +14,7 @@ from cmlptr_geo.calibration.optics import Placement
 from cmlptr_geo.calibration.response import Declared
 from cmlptr_geo.calibration.sensors import Inputs, fit_sensors
 from cmlptr_geo.model.scene import GuidedMethod, PaperMethod, SceneModel, Sensors
-from cmlptr_geo.model.tile import observe, stacked
+from cmlptr_geo.model.tile import stacked
 from cmlptr_geo.patch import Layer, Patch
 from cmlptr_geo.settings import FuseSettings
 from cmlptr_geo.solver.subspace import choose_rank, spectral_basis
@@ -62,15 +62,13 @@ def _fit(
     recipe: Recipe,
     one_sensor: bool = False,
 ) -> Calibration:
-    sensors, declared, placement = fit_sensors(pairs, inputs, settings, one_sensor)
+    survey = fit_sensors(pairs, inputs, settings, one_sensor)
+    sensors, placement, seen = survey.sensors, survey.placement, survey.seen
     if not recipe.shrink:
         sensors = replace(sensors, cube_noise=np.zeros_like(sensors.cube_noise))
     if placement.imposed:
         # The context would take the error of the optics for a feature of the ground.
         recipe = replace(recipe, context=0)
-    seen = [part for pair in pairs if (part := observe(sensors, *pair))]
-    if not seen:
-        raise inputs.nothing_shared()
     spectra = sensors.cube.restored(np.hstack([part.cube[:, part.cube_valid] for part in seen]))
     peak = float(np.abs(spectra).max())
     method: GuidedMethod | PaperMethod
@@ -81,7 +79,7 @@ def _fit(
     return Calibration(
         SceneModel(sensors, method, settings.gamma),
         inputs.fine_bands[0].take(sensors.fine.used),
-        declared,
+        survey.declared,
         placement,
         pairs[0][0].step,
         peak,
@@ -92,13 +90,19 @@ def _fit(
 def _lost_bands(inputs: Inputs, cube: np.ndarray, fine: np.ndarray) -> tuple[str, ...]:
     messages = []
     for name, bands, used, fate in (
-        (inputs.names[0], inputs.cube_bands, cube, "are empty, and stay flagged nodata"),
+        (
+            inputs.names[0],
+            inputs.cube_bands,
+            cube,
+            "are empty or constant, and become flagged nodata",
+        ),
         (inputs.names[1], inputs.fine_bands[0], fine, "are empty or constant, and not used"),
     ):
-        lost = [bands.names[i] for i in np.setdiff1d(np.flatnonzero(bands.good), used)]
-        if lost:
-            shown = ", ".join(lost[:8]) + (f" and {len(lost) - 8} more" if len(lost) > 8 else "")
-            messages.append(f"these bands of {name} {fate}: {shown}")
+        lost = np.setdiff1d(np.flatnonzero(bands.good), used)
+        if len(lost):
+            runs = np.split(lost, np.flatnonzero(np.diff(lost) > 1) + 1)
+            spans = (dict.fromkeys([bands.names[run[0]], bands.names[run[-1]]]) for run in runs)
+            messages.append(f"these bands of {name} {fate}: " + ", ".join(map(" to ".join, spans)))
     return tuple(messages)
 
 

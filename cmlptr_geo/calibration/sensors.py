@@ -17,6 +17,7 @@ from cmlptr_geo.calibration.response import Declared
 from cmlptr_geo.calibration.scaling import fit_scaling
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.model.scene import Sensors
+from cmlptr_geo.model.tile import Observed, observe
 from cmlptr_geo.patch import Layer
 from cmlptr_geo.settings import FuseSettings
 
@@ -39,14 +40,22 @@ class Inputs:
         )
 
 
+@dataclass(frozen=True)
+class Survey:
+    sensors: Sensors
+    declared: Declared
+    placement: Placement
+    seen: list[Observed]  # the sample, as those sensors show it
+
+
 def fit_sensors(
     pairs: Sequence[tuple[Layer, Layer]], inputs: Inputs, settings: FuseSettings, one_sensor: bool
-) -> tuple[Sensors, Declared, Placement]:
+) -> Survey:
     """From (coarse, fine) layers. With `one_sensor`, both are layers of the fine image."""
     if not pairs:
         raise inputs.nothing_shared()
     cube = fit_scaling([coarse for coarse, _ in pairs])
-    fine = fit_scaling([fine for _, fine in pairs], drop_constant=True)
+    fine = fit_scaling([fine for _, fine in pairs])
     if not len(cube.used) or not len(fine.used):
         raise inputs.nothing_shared()
 
@@ -66,13 +75,26 @@ def fit_sensors(
     if placement.measured and placement.measured is not placement.optics:
         aligned = Pixels.gather(pairs, cube, fine, placement.measured)
     radiometry = fit_radiometry(aligned or applied, applied, declared, cube.spread)
+
     agreement = radiometry.agreement
     if one_sensor:
         agreement = replace(agreement, tolerance=np.full_like(agreement.tolerance, _NEVER))
-
-    # Noise in the fine image would show, blurred, as a misfit to the cube.
+    # Noise in the fine image would show, blurred, as a misfit to the cube, and that bounds it.
     passed = np.prod([np.square(blur.taps(np.zeros(1))[1]).sum() for blur in placement.optics.blur])
-    apparent = noise.fine_noise([fine(layer.values) for _, layer in pairs])
-    fine_noise = np.minimum(apparent, np.sqrt(radiometry.misfit / passed))
-    sensors = Sensors(cube, fine, placement.optics, agreement, radiometry.cube_noise, fine_noise)
-    return sensors, declared, placement
+    most_noise = np.sqrt(radiometry.misfit / passed)
+    sensors = Sensors(cube, fine, placement.optics, agreement, radiometry.cube_noise, most_noise)
+    seen = [part for pair in pairs if (part := observe(sensors, *pair))]
+    if not seen:
+        raise inputs.nothing_shared()
+    return Survey(_with_noise(sensors, seen, one_sensor), declared, placement, seen)
+
+
+def _with_noise(sensors: Sensors, seen: Sequence[Observed], one_sensor: bool) -> Sensors:
+    apparent = noise.fine_noise([(part.images.fine, part.unchanged) for part in seen])
+    fine_noise, cube_noise = np.minimum(apparent, sensors.fine_noise), sensors.cube_noise
+    if one_sensor:
+        # Among so few bands, what one band alone sees would pass for noise. The larger pixels
+        # of a sensor are taken to be no noisier than its small ones.
+        fine, cube = (np.hypot(each.mean / each.spread, 1) for each in (sensors.fine, sensors.cube))
+        cube_noise = np.minimum(cube_noise, np.median(fine_noise / fine) * cube)
+    return replace(sensors, cube_noise=cube_noise, fine_noise=fine_noise)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmlptr_geo.model.agreement import Reconciled
-from cmlptr_geo.model.filters import fill_holes, high_pass
+from cmlptr_geo.model.filters import fill_holes
 from cmlptr_geo.model.link import Link
-from cmlptr_geo.model.residual import rare_features, shrink
+from cmlptr_geo.model.residual import rare_features, shrink, slipped
 from cmlptr_geo.model.scene import GuidedMethod, Sensors
 from cmlptr_geo.solver.ladmm import minimise
 from cmlptr_geo.solver.operators import mix
@@ -41,7 +41,7 @@ def estimate(
     guide = maps[:_ITERATED].copy()
     coarse = link.degrade(maps)
     if method.slip is not None:
-        slip = mix(method.slip, high_pass(images.misfit, images.trusted, 0.2))
+        slip = mix(method.slip, slipped(images.misfit, images.trusted))
         cube = cube - mix(method.synthesis, slip)
     residual = fill_holes(mix(method.analysis, cube) - coarse, images.trusted)
     residual = shrink(residual, method.gains)

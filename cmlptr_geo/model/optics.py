@@ -102,7 +102,7 @@ class Shift:
 
     def origin(self, rows: np.ndarray | float, cols: np.ndarray | float) -> np.ndarray:
         """The (2, ...) declared position that the shift takes to these true ones."""
-        shift = self(np.mean(rows), np.mean(cols))
+        shift = self(float(np.mean(rows)), float(np.mean(cols)))
         for _ in range(2):
             shift = self(rows - shift[0], cols - shift[1])
         return np.array([rows - shift[0], cols - shift[1]])

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from cmlptr_geo.model.filters import box_sum, grow, smooth
+from cmlptr_geo.model.filters import box_sum, grow, high_pass, smooth
 
 # Standard deviations. Pure noise passes this about once in two million values.
 _RARE = 5.5
@@ -33,6 +33,12 @@ def white_noise_shares() -> np.ndarray:
     impulse = np.zeros((15, 15))
     impulse[7, 7] = 1
     return np.array([np.square(part).sum() for part in scales(impulse)])
+
+
+def slipped(misfit: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """The part of a misfit that errors of geometry can cause. What is broader is on the ground."""
+    broad = misfit - high_pass(misfit, valid, 1.0)
+    return misfit * valid - (broad - high_pass(broad, valid, 1.0)) * valid
 
 
 def rare_features(leftover: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -53,8 +53,8 @@ class GuidedMethod:
     guide: Guide
     gains: np.ndarray  # (3, R): the share of signal in the guide's residual, at each scale
     residual: np.ndarray  # (R,): the root mean square of that residual
-    # (R, M): where the blur or the shift was imposed, its error shows in the fine bands' misfit.
-    # This gives the part of the residual that follows from that, and is no feature of the ground.
+    # (R, M): errors of the cube's geometry show in the fine bands' misfit. This gives the part of
+    # the residual that follows from them, and is no feature of the ground.
     slip: np.ndarray | None
     prior_steps: int
 
