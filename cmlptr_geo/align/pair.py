@@ -14,7 +14,7 @@ from dask.tokenize import tokenize
 
 from cmlptr_geo.align.cutter import Cutter, TileFunction, TileJob, run_tile
 from cmlptr_geo.align.source import Source
-from cmlptr_geo.align.views import View, Warped
+from cmlptr_geo.align.views import View
 from cmlptr_geo.bands import Bands
 from cmlptr_geo.geometry.grid import Grid, Window, intersect, is_empty
 from cmlptr_geo.geometry.tiles import Tiling
@@ -44,11 +44,6 @@ class Pair:
     def ratio(self) -> tuple[float, float]:
         """The (row, column) size of the cube's pixels, in output pixels."""
         return self._cube_view.step
-
-    @property
-    def resampled(self) -> bool:
-        """Whether the cube's pixels are known to have been moved from where they were measured."""
-        return isinstance(self._cube_view, Warped) or "resampling" in self._cube.array.attrs
 
     @property
     def cube_bands(self) -> Bands:

@@ -39,7 +39,9 @@ def align(hsi: Image, msi: Image, settings: FuseSettings) -> Pair:
     window = shared if settings.bounds is None else _within(settings.bounds, finest, cube, shared)
     output = finest.cut(window)
 
-    coarse = cube_view(cube.grid, len(cube.bands), finest, shared, output)
+    coarse = cube_view(
+        cube.grid, len(cube.bands), finest, shared, output, settings.psf_fwhm is None
+    )
     _check_sizes(cube, fine, coarse)
     _check_bands(cube, settings.rank)
     if isinstance(coarse, Warped):

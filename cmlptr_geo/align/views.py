@@ -18,6 +18,8 @@ from cmlptr_geo.patch import Layer
 _PARALLEL = 0.01
 # A warped cube is offered this many of its pixels past the fine image, for margins and shifts.
 _SURROUND = 64
+# Turned by more degrees than this, Lanczos's square passband is no blur along rows and columns.
+_OBLIQUE = 8
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,7 @@ class Warped(View):
     """Each pixel is interpolated at its exact place in the input."""
 
     to_input: PixelMap
+    smooth: bool
 
     def needs(self, window: Window) -> Window:
         positions = np.array(self.to_input(*lattice(window)))
@@ -99,7 +102,7 @@ class Warped(View):
 
     def _sample(self, window: Window, values: np.ndarray, held: Window) -> np.ndarray:
         rows, cols = self.to_input(*(np.mgrid[window].reshape(2, -1) + 0.5))
-        sampled = warp.interpolate(values, rows - held[0].start, cols - held[1].start)
+        sampled = warp.interpolate(values, rows - held[0].start, cols - held[1].start, self.smooth)
         return sampled.reshape(-1, *shape_of(window))
 
 
@@ -110,9 +113,14 @@ def fine_view(native: Grid, stacked: Grid, output: Grid, bands: list[int]) -> Vi
     return Picked(rows, cols, tuple(bands), stacked.window, to_input)
 
 
-def cube_view(cube: Grid, count: int, fine: Grid, shared: Window, output: Grid) -> View:
+def cube_view(
+    cube: Grid, count: int, fine: Grid, shared: Window, output: Grid, may_blur: bool
+) -> View:
     """The cube's `count` bands. It is warped only if it must be, judged over `shared`, which is
-    the window of `fine` that it covers; so cutting `output` down changes no value."""
+    the window of `fine` that it covers; so cutting `output` down changes no value.
+
+    `may_blur` says that the blur will be estimated, and so may include that of the warp.
+    """
     to_cube = PixelMap.between(fine, cube)
     linear = to_cube.linearised(shared)
     from_fine = ~output.transform @ fine.transform
@@ -138,7 +146,9 @@ def cube_view(cube: Grid, count: int, fine: Grid, shared: Window, output: Grid) 
     around = around.cut(grow(around.window, reach))
     grid = around.cut(shared_window(around, cube))
     rows, cols = _axes(~output.transform @ grid.transform, grid.shape)
-    return Warped(rows, cols, bands, cube.window, PixelMap.between(grid, cube))
+    turn = math.degrees(math.atan2(linear.d, linear.a)) % 90
+    smooth = may_blur and _OBLIQUE < turn < 90 - _OBLIQUE
+    return Warped(rows, cols, bands, cube.window, PixelMap.between(grid, cube), smooth)
 
 
 def _axes(to_output: Affine, shape: tuple[int, int]) -> tuple[Axis, Axis]:

@@ -1,4 +1,4 @@
-"""Lanczos interpolation at given positions, in which missing pixels take no part."""
+"""Interpolation at given positions, in which missing pixels take no part."""
 
 from __future__ import annotations
 
@@ -6,11 +6,16 @@ import numpy as np
 from scipy import sparse
 
 RADIUS = 3
+# In pixels: about the narrowest Gaussian whose blur is the same wherever it falls among them.
+_SIGMA = 0.5
 
 
-def interpolate(values: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+def interpolate(
+    values: np.ndarray, rows: np.ndarray, cols: np.ndarray, smooth: bool = False
+) -> np.ndarray:
     """Sample (band, y, x) values at positions, giving (band, position). Pixel i spans i to i + 1.
 
+    The kernel is Lanczos's or, if `smooth`, a Gaussian, which blurs alike in every direction.
     A position has data if the pixel it lies in has. Missing neighbours count as the bilinear
     estimate at the position: dividing by the weights that are left would amplify the others, since
     some are negative. Each result depends on its own neighbourhood alone.
@@ -32,9 +37,10 @@ def interpolate(values: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.nd
         missing = missing[:, :1]
     rows, cols = rows[inside] + RADIUS, cols[inside] + RADIUS
 
-    lanczos = _matrix(_lanczos(rows), _lanczos(cols), shape)
-    sampled = lanczos @ pixels
-    lost = lanczos @ missing.astype(np.float32)
+    kernel = _gaussian if smooth else _lanczos
+    weights = _matrix(kernel(rows), kernel(cols), shape)
+    sampled = weights @ pixels
+    lost = weights @ missing.astype(np.float32)
     near = np.flatnonzero(lost.any(axis=1))
     bilinear = _matrix(_linear(rows[near]), _linear(cols[near]), shape)
     weight = bilinear @ (~missing).astype(np.float32)
@@ -53,6 +59,12 @@ def _neighbours(positions: np.ndarray, radius: int) -> tuple[np.ndarray, np.ndar
 def _lanczos(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     pixels, distances = _neighbours(positions, RADIUS)
     weights = np.sinc(distances) * np.sinc(distances / RADIUS)
+    return pixels, weights / weights.sum(axis=1, keepdims=True)
+
+
+def _gaussian(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    pixels, distances = _neighbours(positions, RADIUS - 1)
+    weights = np.exp(-0.5 * (distances / _SIGMA) ** 2)
     return pixels, weights / weights.sum(axis=1, keepdims=True)
 
 

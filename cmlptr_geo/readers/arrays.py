@@ -116,11 +116,13 @@ def decoding_of(image: xr.DataArray) -> Decoding:
 
 def variable_bands(images: Sequence[xr.DataArray]) -> list[Bands]:
     """The bands of each image. Single bands may be known by their attributes or their names."""
+    centres = [i.attrs.get("wavelength", i.attrs.get("center_wavelength")) for i in images]
+    if len(images) > 1 and len(set(map(str, centres))) == 1:
+        centres = [None] * len(images)  # rioxarray leaves a file's first tags on all its bands
     found = []
-    for image in images:
+    for image, centre in zip(images, centres, strict=True):
         bands = bands_of(image)
         if len(bands) == 1 and "band_name" not in image.coords:
-            centre = image.attrs.get("wavelength", image.attrs.get("center_wavelength"))
             if centre is not None and np.isnan(bands.wavelength[0]):
                 width = image.attrs.get("fwhm", image.attrs.get("full_width_half_max"))
                 units = image.attrs.get("wavelength_units")

@@ -78,7 +78,7 @@ def open_scene(file: File, root: Any, settings: ReadSettings) -> Product:
     mask = file.sibling(re.sub("_RFL_", "_MASK_", file.name, flags=re.IGNORECASE))
     found = mask and mask.name != file.name and uses_masks(settings)
     masks = (open_mask(mask),) if mask and found else ()
-    return Product("EMIT L2A", (image,), masks, tags={"resampling": "nearest, by lookup table"})
+    return Product("EMIT L2A", (image,), masks)
 
 
 def open_mask(file: File) -> Mask:

@@ -68,7 +68,7 @@ def error(pair, layer):
 @pytest.mark.parametrize("fine", FINES)
 @pytest.mark.parametrize("cube", CUBES)
 def test_values_lie_at_their_map_positions(cube, fine):
-    pair = aligned(image(*CUBES[cube]), image(*FINES[fine]))
+    pair = aligned(image(*CUBES[cube]), image(*FINES[fine]), psf_fwhm=1)
     patch = whole(pair)
     upright = FINES[fine][0]
     if fine == "south-up":
@@ -119,13 +119,24 @@ def test_a_warp_does_not_depend_on_the_tiling(cube):
     assert 0 < np.isnan(one[0]).mean() < 0.5
 
 
-def test_no_data_neither_leaks_nor_spreads():
+def test_an_oblique_cube_is_blurred_alike_in_every_direction():
+    pair = aligned(image(*WARPED["rotated"]), image(*FINES["north-up"]))
+    coarse = whole(pair).coarse
+    x, y = map_positions(pair.grid.transform, CRS, coarse.rows, coarse.cols)
+    # A Gaussian of 15 m damps each wave by its transfer function.
+    across, down = np.exp(-0.5 * (15 / np.array([40, 50])) ** 2)
+    expected = 3 + across * np.sin((x - CENTRE[0]) / 40) + down * np.cos((y - CENTRE[1]) / 50)
+    np.testing.assert_allclose(coarse.values[0], expected, atol=0.04)
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_no_data_neither_leaks_nor_spreads(smooth):
     values = np.full((3, 20, 20), 7, np.float32)
     values[:, 5:9, 5:12] = values[1, 15, 15] = values[2] = np.nan
     rows, cols = np.random.default_rng(0).uniform(-2, 22, (2, 5000))
     padded = np.pad(values, ((0, 0), (2, 2), (2, 2)), constant_values=np.nan)
     expected = padded[:, (rows + 2).astype(int), (cols + 2).astype(int)]
-    np.testing.assert_allclose(interpolate(values, rows, cols), expected, rtol=1e-5)
+    np.testing.assert_allclose(interpolate(values, rows, cols, smooth), expected, rtol=1e-5)
 
 
 def test_the_output_is_the_overlap_and_windows_reach_past_it(scene):

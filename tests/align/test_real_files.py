@@ -28,7 +28,7 @@ def test_a_rotated_flight_line_is_warped_as_gdal_would(shared):
     x, y = turned @ (width / 2, height / 2)
     size = abs(turned.determinant) ** 0.5 / 2
     grid = Affine(size, 0, x - 6 * size, 0, -size, y + 6 * size)
-    pair = aligned(hsi, raster(np.ones((1, 12, 12)), grid, crs=hsi.rio.crs))
+    pair = aligned(hsi, raster(np.ones((1, 12, 12)), grid, crs=hsi.rio.crs), psf_fwhm=1)
     coarse = whole(pair).coarse
 
     corner = Affine.translation(coarse.cols[0] - 0.5, coarse.rows[0] - 0.5)

@@ -101,3 +101,9 @@ def test_stacking_arrays_equals_opening_their_files(tmp_path):
         assert_values(array, expected.values)
         assert array.origin_x.values.tolist() == [400_000, 400_000, 400_020]
         assert input_files(array) == tuple(files)
+
+
+def test_bands_split_from_one_file_do_not_all_take_its_first_wavelength(tmp_path):
+    tags = [{"wavelength": 490}, {"wavelength": 840}]
+    path = raster(tmp_path / "a.tif", counts((2, 4, 4)), tags=tags)
+    assert np.isnan(stack(list(rioxarray.open_rasterio(path))).wavelength).all()
