@@ -10,9 +10,11 @@ from __future__ import annotations
 
 import argparse
 import csv
+import math
 import subprocess
 import sys
 import tempfile
+import warnings
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -64,7 +66,8 @@ class Case:
             sys.exit(f"{self.folder.name}: the result has gaps")
         result = score(truth[inner], fused[inner], ratio)
         # The peak stays that of the whole truth.
-        return result._replace(psnr=result.psnr + 20 * np.log10(truth.max() / truth[inner].max()))
+        gain = 20 * math.log10(truth.max() / truth[inner].max())
+        return result._replace(psnr=result.psnr + gain)
 
 
 def by_protocol(cases: list[Case], values: list[float]) -> list[float]:
@@ -132,6 +135,7 @@ def ablation(cases: list[Case]) -> None:
         recipe = replace(recipe, **change)
         row(name, *mean_psnr(FuseSettings(), recipe))
     uncalibrated = FuseSettings(psf_fwhm=1, register=False)
+    warnings.filterwarnings("ignore", ".*--no-register leaves it there")
     row("The default, with `--psf-fwhm 1 --no-register`", *mean_psnr(uncalibrated, Recipe()))
 
 

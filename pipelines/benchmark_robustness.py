@@ -28,9 +28,9 @@ Rows = Iterator[tuple[str, float]]
 
 
 def cube_of(
-    truth: xr.DataArray, ratio: int = RATIO, shift: tuple[float, float] = (0, 0)
+    truth: xr.DataArray, ratio: int = RATIO, shift: tuple[float, float] = (0, 0), seed: int = 0
 ) -> xr.DataArray:
-    return with_noise(coarse_image(truth, ratio, 1, shift), 35, (0, 0)).compute()
+    return with_noise(coarse_image(truth, ratio, 1, shift), 35, (seed, 0)).compute()
 
 
 def image_of(truth: xr.DataArray) -> xr.DataArray:
@@ -58,7 +58,7 @@ def shifts(truth: xr.DataArray) -> Rows:
     for shift in ((0.1, -0.2), (0.7, -1.3), (-5.5, 3.4), (12, -12)):
         fused = cg.fuse(cube_of(truth, shift=shift), image_of(truth))
         errors.append(np.subtract(json.loads(fused.cmlptr_calibration)["shift"], shift))
-    yield "Largest error in shifts of 0.1 to 12 coarse pixels", float(np.abs(errors).max())
+    yield "Worst shift error, in % of a coarse pixel", 100 * float(np.abs(errors).max())
 
 
 def changes(truth: xr.DataArray) -> Rows:
@@ -86,12 +86,14 @@ def rare_feature(truth: xr.DataArray) -> Rows:
         return coarse_image(plain.copy(data=plain.values - dipped.values), RATIO, 1).values[band]
 
     true = depth(truth, marked)
-    kept = depth(*(cg.fuse(cube_of(scene), image_of(scene)) for scene in (truth, marked)))
     patch = true > true.max() / 2
-    yield (
-        "Share of a rare absorption's depth that is kept",
-        float(kept[patch].sum() / true[patch].sum()),
-    )
+    # The cube's noise on so few values moves the depth by several percent, so draws are averaged.
+    kept = [
+        depth(*(cg.fuse(cube_of(scene, seed=seed), image_of(scene)) for scene in (truth, marked)))
+        for seed in range(8)
+    ]
+    share = np.mean(kept, axis=0)[patch].sum() / true[patch].sum()
+    yield "Share of a rare absorption's depth that is kept", float(share)
 
 
 def mixed_resolutions(truth: xr.DataArray) -> Rows:
