@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -64,7 +65,7 @@ def skeleton(raster: Raster, storage: Storage, options: Mapping[str, str]) -> by
 
 def _describe(image: rasterio.io.DatasetWriter, bands: Bands, band: int) -> None:
     number = band + 1
-    image.set_band_description(number, bands.names[band])
+    image.set_band_description(number, _description(bands.names[band], bands.wavelength[band]))
     image.update_tags(number, bbl=int(bands.good[band]))
     for tag, imagery_tag, value in (
         ("wavelength", "CENTRAL_WAVELENGTH_UM", bands.wavelength[band]),
@@ -73,3 +74,9 @@ def _describe(image: rasterio.io.DatasetWriter, bands: Bands, band: int) -> None
         if np.isfinite(value):
             image.update_tags(number, **{tag: f"{value:.10g}"}, wavelength_units="Nanometers")
             image.update_tags(number, ns="IMAGERY", **{imagery_tag: f"{value / 1000:.10g}"})
+
+
+def _description(name: str, wavelength: float) -> str:
+    """A GIS lists bands by this alone, so a name that only counts them gets the wavelength too."""
+    merely_counts = re.fullmatch(r"band \d+( \(\w+\))?", name)
+    return f"{name}, {wavelength:.1f} nm" if merely_counts and np.isfinite(wavelength) else name

@@ -44,6 +44,17 @@ def test_overviews_average_the_valid_pixels(tmp_path, settings):
     assert [file.name for file in tmp_path.iterdir()] == ["out.tif"]
 
 
+def test_bands_without_a_name_are_described_by_their_wavelength(tmp_path):
+    names = ["band 1", "band 2 (SWIR)", "red", "band 4, 1380.0 nm", "band 5"]
+    array = labelled(pixels()).assign_coords(band_name=("band", names))
+    with rasterio.open(write(array, tmp_path / "out.tif")) as image:
+        assert image.descriptions[:4] == (
+            "band 1, 470.5 nm",
+            "band 2 (SWIR), 550.2 nm",
+            *names[2:4],
+        )
+
+
 def test_envi_header(tmp_path):
     path = write(labelled(pixels()), tmp_path / "out.tif", dtype="int16", envi_header=True)
     header = envi.read_envi_header(tmp_path / "out.hdr")
