@@ -8,7 +8,14 @@
 set -euo pipefail
 
 scratch=$(mktemp -d)
-trap 'kill $(jobs -p) 2>/dev/null || true; wait; rm -rf "$scratch"' EXIT
+stop() {
+    # Workers go first: without their scheduler they take many seconds to give up.
+    for process in ${workers-} ${scheduler-}; do
+        kill "$process" 2>/dev/null && wait "$process" || true
+    done
+    rm -rf "$scratch"
+}
+trap stop EXIT
 contact=$scratch/scheduler.json
 shared=(--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0 --scheduler-file "$contact")
 
@@ -24,5 +31,6 @@ address=$(grep -o -m 1 'tcp://[^"]*' "$contact")
 GDAL_CACHEMAX=128 MALLOC_ARENA_MAX=1 MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=536870912 \
     dask worker "${shared[@]}" --nworkers 2 --nthreads 1 --memory-limit 4GB \
     --local-directory "$scratch" --preload cmlptr_geo &
+workers=$!
 
 cmlptr fuse --scheduler "$address" --wait 120 "$@"
