@@ -92,6 +92,11 @@ def test_examples_run(page, tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+def test_the_readme_has_examples_of_both_kinds():
+    assert blocks(ROOT / "README.md", "python")
+    assert any("cmlptr demo" in script for _, script in blocks(ROOT / "README.md", "sh"))
+
+
 def anchors(page):
     """As GitHub makes them from the headings."""
     headings = re.findall(r"^#+ (.*)", FENCE.sub("", page.read_text("utf-8")), re.M)

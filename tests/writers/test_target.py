@@ -1,11 +1,13 @@
 import pytest
 import rioxarray
 
+import cmlptr_geo as cg
 from cmlptr_geo import CmlptrError
 from cmlptr_geo.readers import open_raster
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers import check_target, replacing
 from tests.jobs.commands import names_in
+from tests.scenes import make_scene
 from tests.writers.arrays import assert_holds, labelled, pixels, stop_after, write
 
 OVERWRITE = WriteSettings(overwrite=True)
@@ -142,3 +144,11 @@ def test_replacing_swaps_whole_files_only(tmp_path):
     with replacing(path) as temporary:
         temporary.write_text("new")
     assert (names_in(tmp_path), path.read_text()) == ([path.name], "new")
+
+
+def test_never_over_an_input_of_a_fusion_after_arithmetic(tmp_path):
+    hsi, msi = make_scene((48, 48), bands=12).save(tmp_path)
+    percent = 100 * cg.fuse(hsi, msi, method="paper")
+    for path in (hsi, msi):
+        with pytest.raises(CmlptrError, match="would change the input"):
+            percent.cmlptr.to_geotiff(path, overwrite=True)
