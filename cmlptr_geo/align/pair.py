@@ -18,7 +18,7 @@ from cmlptr_geo.align.views import View
 from cmlptr_geo.bands import Bands
 from cmlptr_geo.geometry.grid import Grid, Window, intersect, is_empty
 from cmlptr_geo.geometry.tiles import Tiling
-from cmlptr_geo.patch import Patch
+from cmlptr_geo.patch import Layer, Patch
 
 _NOTHING = slice(0, 0), slice(0, 0)
 
@@ -65,13 +65,21 @@ class Pair:
 
     def patches(self, windows: Sequence[Window], margin: int) -> list[Patch]:
         """Read each window of the finest layer now, with the pixels of the cube and of coarser
-        layers whose centres lie within `margin` output pixels of it."""
+        layers whose centres lie within `margin` output pixels of it.
+
+        Where the finest layer has no data, the cube is not read, and its layer has no pixels.
+        """
         windows = [intersect(window, self.extent) for window in windows]
-        cubes, fines = (
-            list(map(cutter.layers, windows, source.read([cutter.needs(w) for w in windows])))
-            for source, cutter in zip((self._cube, self._fine), self._cutters(margin), strict=True)
-        )
-        return [Patch(coarse, fine) for (coarse,), fine in zip(cubes, fines, strict=True)]
+        cube, fine = self._cutters(margin)
+        fines = _layers(self._fine, fine, windows)
+        blank = [bool(np.isnan(layers[0].values).all()) for layers in fines]
+        wanted = [window for window, skip in zip(windows, blank, strict=True) if not skip]
+        cubes = iter(_layers(self._cube, cube, wanted))
+        nothing = self._cube_view.layer(_NOTHING, None, _NOTHING)
+        return [
+            Patch(nothing if skip else next(cubes)[0], layers)
+            for layers, skip in zip(fines, blank, strict=True)
+        ]
 
     def map_tiles(
         self, function: TileFunction, *, tile: int, overlap: int, margin: int, count: int, name: str
@@ -114,3 +122,7 @@ class Pair:
             None if self._cube.reader else self._cube.blocks(cube, f"cube-window-{token}"),
             None if self._fine.reader else self._fine.blocks(fine, f"fine-window-{token}"),
         )
+
+
+def _layers(source: Source, cutter: Cutter, windows: Sequence[Window]) -> list[tuple[Layer, ...]]:
+    return list(map(cutter.layers, windows, source.read([cutter.needs(w) for w in windows])))

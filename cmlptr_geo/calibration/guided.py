@@ -16,6 +16,7 @@ from cmlptr_geo.calibration.learning import (
 )
 from cmlptr_geo.calibration.optics import Placement
 from cmlptr_geo.calibration.pixels import mosaic
+from cmlptr_geo.calibration.slip import fit_slip
 from cmlptr_geo.calibration.statistics import (
     principal_axes,
     second_moment,
@@ -32,7 +33,6 @@ from cmlptr_geo.solver.operators import mix
 _PIXELS = 20_000
 # Further components still reach the output, but only with the cube's own sharpness.
 _MOST_RANK = 36
-_LIKE_THE_BEST = 4.0
 
 
 def fit_guided(
@@ -72,11 +72,10 @@ def fit_guided(
     )
     targets = mix(analysis, cube)
     details = [high_pass(maps, usable, 0.2)[:, usable] for maps in (inputs, targets)]
-    slip = None
-    if placement.slips:
-        misfit = mosaic([part.images.misfit for part in seen])
-        detail = high_pass(misfit, usable, 0.2)[:, usable]
-        slip = _slip(detail, details[0][features.groups[0]], details[1])
+    misfit = mosaic([part.images.misfit for part in seen])
+    detail = high_pass(misfit, usable, 0.2)[:, usable]
+    slip = fit_slip(features, detail, details[0], details[1]) if placement.slips else None
+    if slip is not None:
         details[1] -= slip @ detail
         targets -= mix(slip, slipped(misfit, usable))
     variance = np.zeros(usable.shape, np.float32)
@@ -97,19 +96,6 @@ def fit_guided(
     return GuidedMethod(
         analysis, synthesis, noise, denoiser, guide, gains, size, slip, recipe.prior_steps
     )
-
-
-def _slip(misfit: np.ndarray, bands: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """The (R, M) weights by which the fine bands' misfit predicts that of the guide."""
-    # The cube's geometry is the same for all bands. One that fits far worse than the best has a
-    # fault of its own, as when it was upsampled, and says nothing about the cube.
-    relative = np.square(misfit).sum(1) / (np.square(bands).sum(1) + 1e-30)
-    telling = np.flatnonzero(relative <= _LIKE_THE_BEST * relative.min())
-    design = np.vstack([misfit[telling], bands]).astype(float)
-    weights = np.linalg.lstsq(design @ design.T, design @ targets.T, 1e-10)[0]
-    slip = np.zeros((len(targets), len(misfit)), np.float32)
-    slip[:, telling] = weights[: len(telling)].T
-    return slip
 
 
 def _darkness(sensors: Sensors, pixels: np.ndarray) -> np.ndarray:

@@ -48,10 +48,10 @@ def calibrate(
         sharpeners.append(sharpener)
         bands = bands.joined(layer_bands)
     pairs = list(zip((patch.coarse for patch in patches), fines, strict=True))
-    if sharpeners:
-        # Sharpened bands share the others' noise, so a filter could not tell it from detail.
-        recipe = replace(recipe, denoise=False)
-    result = _fit(pairs, replace(inputs, fine_bands=(bands,)), settings, recipe)
+    inputs = replace(inputs, fine_bands=(bands,))
+    result = _fit(
+        pairs, inputs, settings, recipe, finest=sharpeners[0].sensors if sharpeners else None
+    )
     return replace(result, model=replace(result.model, sharpeners=tuple(sharpeners)))
 
 
@@ -61,9 +61,12 @@ def _fit(
     settings: FuseSettings,
     recipe: Recipe,
     one_sensor: bool = False,
+    finest: Sensors | None = None,
 ) -> Calibration:
     survey = fit_sensors(pairs, inputs, settings, one_sensor)
     sensors, placement, seen = survey.sensors, survey.placement, survey.seen
+    if finest:
+        sensors = _with_noise_of(finest, sensors)
     if not recipe.shrink:
         sensors = replace(sensors, cube_noise=np.zeros_like(sensors.cube_noise))
     if placement.imposed:
@@ -85,6 +88,14 @@ def _fit(
         peak,
         placement.warnings + _lost_bands(inputs, sensors.cube.used, sensors.fine.used),
     )
+
+
+def _with_noise_of(finest: Sensors, sensors: Sensors) -> Sensors:
+    """Bands sharpened by the finest ones echo those, which hides their noise from the estimate."""
+    noise = sensors.fine_noise * sensors.fine.spread
+    known = dict(zip(finest.fine.used, finest.fine_noise * finest.fine.spread, strict=True))
+    noise = [known.get(band, own) for band, own in zip(sensors.fine.used, noise, strict=True)]
+    return replace(sensors, fine_noise=noise / sensors.fine.spread)
 
 
 def _lost_bands(inputs: Inputs, cube: np.ndarray, fine: np.ndarray) -> tuple[str, ...]:

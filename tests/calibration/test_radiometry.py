@@ -111,3 +111,12 @@ def test_ridge_fits_signal_and_ignores_noise():
     np.testing.assert_allclose(weights[:, 0], true, atol=0.005)
     least_squares = np.linalg.lstsq(features.T, targets[1])[0]
     assert np.linalg.norm(weights[:, 1]) < 0.3 * np.linalg.norm(least_squares)
+
+
+def test_a_tone_curve_in_the_fine_image_stays_out_of_the_result(scene):
+    values = scene.msi.values
+    low, high = values.min((1, 2), keepdims=True), values.max((1, 2), keepdims=True)
+    toned = holding(scene.msi, 1 + np.round(254 * ((values - low) / (high - low)) ** (1 / 2.2)))
+    made = fusion.prepare(fusion.plan(scene.hsi, toned, FuseSettings()))
+    assert made.calibration.model.method.slip is None
+    assert rms_error(made.cube(), scene.truth) < rms_error(upsampled(scene), scene.truth) / 2.5

@@ -40,3 +40,9 @@ def test_a_lone_island_of_data_is_found():
 
 def test_an_empty_scene_gives_no_patch():
     assert sample(1000, has_data=lambda rows, cols: False)[0] == []
+
+
+def test_scarce_data_give_a_full_sample_in_few_reads():
+    patches, asked = sample(6000, has_data=lambda rows, cols: (rows < 330) & (cols > 5600))
+    assert sum(np.isfinite(patch.fine[0].values).sum() for patch in patches) > 80_000
+    assert len(asked) < 200
