@@ -5,10 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from cmlptr_geo.bands import Bands
-from cmlptr_geo.calibration.statistics import ridge
+from cmlptr_geo.calibration.statistics import non_negative, ridge
 
 _UNKNOWN_WIDTH = 80.0  # nm
 _MARGIN = 15.0  # nm
@@ -105,7 +104,7 @@ def fit_response(
                 penalty = _roughness(shape, 1) / (_STRAY * gain / 3) ** 2
             else:
                 penalty = _roughness(shape, len(shape) / 6) / (_STRAY * curve.max()) ** 2
-            curve = _non_negative(weight * gram + penalty, weight * cross)
+            curve = non_negative(weight * gram + penalty, weight * cross)
         weights[band] = 0
         weights[band, index] = curve * units
     return weights
@@ -118,12 +117,3 @@ def _roughness(shape: np.ndarray, length: float) -> np.ndarray:
     penalty = np.eye(size) + length**2 * bends.T @ bends
     along = penalty @ shape
     return penalty - 0.999 * np.outer(along, along) / (shape @ along)
-
-
-def _non_negative(curvature: np.ndarray, pull: np.ndarray) -> np.ndarray:
-    """The x >= 0 that minimises x' curvature x / 2 - pull' x."""
-    from scipy.optimize import nnls
-
-    floor = 1e-13 * np.trace(curvature) * np.eye(len(pull))
-    factor = linalg.cholesky(curvature + floor)
-    return nnls(factor, linalg.solve_triangular(factor, pull, trans="T"), maxiter=50 * len(pull))[0]

@@ -82,3 +82,27 @@ def ridge(
     # Neighbouring pixels are not independent, so the likelihood overstates what it knows.
     belief = np.exp((cost.min(0) - cost) / 3)
     return axes @ (along * (gains.T @ (belief / belief.sum(0))))
+
+
+def non_negative(curvature: np.ndarray, pull: np.ndarray) -> np.ndarray:
+    """The x >= 0 that minimises x' curvature x / 2 - pull' x, by an active-set method.
+
+    SciPy has one, but importing it would add a sixth to the time of a calibration.
+    """
+    curvature = curvature + 1e-13 * np.trace(curvature) * np.eye(len(pull))
+    best, free = np.zeros(len(pull)), pull > 0
+    for _ in range(10 * len(pull)):
+        trial = np.zeros(len(pull))
+        trial[free] = np.linalg.solve(curvature[np.ix_(free, free)], pull[free])
+        if (below := np.flatnonzero(trial < 0)).size:
+            # Go as far towards the trial as stays feasible, and hold what reaches zero.
+            shares = best[below] / (best[below] - trial[below])
+            best += shares.min() * (trial - best)
+            free[below[shares == shares.min()]] = False
+            continue
+        best = trial
+        gain = np.where(free, 0, pull - curvature @ best)
+        if gain.max() <= 1e-12 * np.abs(pull).max():
+            break
+        free[gain.argmax()] = True
+    return np.maximum(best, 0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import atexit
 import contextlib
+import ctypes
 import os
 import signal
 import sys
@@ -34,6 +35,8 @@ _REUSED_HEAP = {
     "MALLOC_TRIM_THRESHOLD_": str(2**29),
 }
 
+_MALLOPT = {"MALLOC_ARENA_MAX": -8, "MALLOC_MMAP_MAX_": -4, "MALLOC_TRIM_THRESHOLD_": -1}
+
 _DASK_CONFIG = {
     "distributed.worker.multiprocessing-method": _START_METHOD,
     # The writer bounds the tiles in flight. A worker that paused over its reused heap would
@@ -58,6 +61,7 @@ _DASK_CONFIG = {
 def starting_cluster(workers: int, memory_limit: int) -> Iterator[Future[Any]]:
     """Start a LocalCluster in the background, and close it on the way out."""
     with _environment({**_REUSED_HEAP, **os.environ, **_ONE_THREAD}):
+        _reuse_own_heap()
         if _START_METHOD == "forkserver":
             _start_fork_server()
         # The pool is left first, so a start that is under way ends before the cluster is closed.
@@ -75,6 +79,14 @@ def _environment(variables: dict[str, str]) -> Iterator[None]:
         for name in os.environ.keys() - before.keys():
             del os.environ[name]
         os.environ.update(before)
+
+
+def _reuse_own_heap() -> None:
+    """The same for this process, which receives every tile. It is too late for the variables."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):  # not glibc
+        mallopt = ctypes.CDLL(None).mallopt
+        for name, parameter in _MALLOPT.items():
+            mallopt(parameter, int(os.environ[name]))
 
 
 def _start_fork_server() -> None:

@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize
 
 import cmlptr_geo as cg
 from cmlptr_geo import fusion
-from cmlptr_geo.calibration.statistics import ridge
+from cmlptr_geo.calibration.statistics import non_negative, ridge
 from cmlptr_geo.settings import FuseSettings
 from tests.calibration.helpers import estimates, holding, loss
 from tests.scenes import FINE_BANDS, make_scene, rms_error, upsampled
@@ -120,3 +123,11 @@ def test_a_tone_curve_in_the_fine_image_stays_out_of_the_result(scene):
     made = fusion.prepare(fusion.plan(scene.hsi, toned, FuseSettings()))
     assert made.calibration.model.method.slip is None
     assert rms_error(made.cube(), scene.truth) < rms_error(upsampled(scene), scene.truth) / 2.5
+
+
+@given(st.integers(1, 40), st.integers(0, 1000))
+def test_non_negative_least_squares_agree_with_scipy(size, seed):
+    rng = np.random.default_rng(seed)
+    design, target = rng.standard_normal((size + 5, size)).cumsum(1), rng.standard_normal(size + 5)
+    ours = non_negative(design.T @ design, design.T @ target)
+    np.testing.assert_allclose(ours, optimize.nnls(design, target)[0], atol=1e-7)
