@@ -14,8 +14,8 @@ from cmlptr_geo.calibration.learning import (
     fit_weights,
     surprise,
 )
-from cmlptr_geo.calibration.optics import Placement
 from cmlptr_geo.calibration.pixels import mosaic
+from cmlptr_geo.calibration.sensors import Survey
 from cmlptr_geo.calibration.slip import fit_slip
 from cmlptr_geo.calibration.statistics import (
     principal_axes,
@@ -27,7 +27,6 @@ from cmlptr_geo.model.filters import fill_holes, high_pass
 from cmlptr_geo.model.guide import Guide
 from cmlptr_geo.model.residual import scales, slipped, white_noise_shares
 from cmlptr_geo.model.scene import GuidedMethod, Sensors
-from cmlptr_geo.model.tile import Observed
 from cmlptr_geo.solver.operators import mix
 
 _PIXELS = 20_000
@@ -35,13 +34,8 @@ _PIXELS = 20_000
 _MOST_RANK = 36
 
 
-def fit_guided(
-    sensors: Sensors,
-    seen: Sequence[Observed],
-    rank: int | None,
-    recipe: Recipe,
-    placement: Placement,
-) -> GuidedMethod:
+def fit_guided(survey: Survey, rank: int | None, recipe: Recipe) -> GuidedMethod:
+    sensors, seen, placement = survey.sensors, survey.seen, survey.placement
     plain = [part.unchanged for part in seen]
     fines = [part.images.fine for part in seen]
     denoiser = None
@@ -74,7 +68,9 @@ def fit_guided(
     details = [high_pass(maps, usable, 0.2)[:, usable] for maps in (inputs, targets)]
     misfit = mosaic([part.images.misfit for part in seen])
     detail = high_pass(misfit, usable, 0.2)[:, usable]
-    slip = fit_slip(features, detail, details[0], details[1]) if placement.slips else None
+    slip = None
+    if placement.slips:
+        slip = fit_slip(features, detail, details[0], details[1], ~survey.declared.beyond)
     if slip is not None:
         details[1] -= slip @ detail
         targets -= mix(slip, slipped(misfit, usable))

@@ -49,11 +49,11 @@ def choose_features(pixels: np.ndarray, dark: np.ndarray, recipe: Recipe) -> Fea
     light = np.maximum(brightness @ lifted, 0.15)
     hues = lit @ lifted / light
     centred = lit - np.outer(hues.mean(1), brightness)
-    centred /= np.sqrt(hues.std(1) + 1e-9)[:, None]
+    centred /= np.sqrt(hues.std(1) + 1e-4)[:, None]
     colour = whitening(centred @ lifted / light, 0.65, 1e-6)[: bands - 1] @ centred
     width = _KERNEL_WIDTH
-    colour /= width * np.sqrt(np.square(colour @ lifted / light).sum(0).mean()) + 1e-9
-    shade = (0.35 if bands > 1 else 1) / width / (np.log(light).std() + 1e-6)
+    colour /= width * np.sqrt(np.square(colour @ lifted / light).sum(0).mean()) + 1e-3
+    shade = (0.35 if bands > 1 else 1) / width / (np.log(light).std() + 1e-3)
     context = whitening(pixels - mean[:, None], 0.3, 1e-6)[: recipe.context]
     brightness, colour, context = (
         part.astype(np.float32) for part in (brightness, colour, context)
@@ -125,7 +125,9 @@ def fit_weights(
         left = left - by_context - (0.75 + 0.15 * count / (count + 1000)) * by_kernels
     variances, axes = principal_axes(gram[bands, bands])
     rows = (axes * variances**-0.25).T @ linear
-    return (regress(rows, left) @ rows - left)[:, : kernels.stop]
+    # A handful of pixels fit any weights exactly, which proves nothing.
+    most_signal = 2 ** min(spare / 2, 60)
+    return (regress(rows, left, most_signal=most_signal) @ rows - left)[:, : kernels.stop]
 
 
 def _within_reason(

@@ -18,7 +18,7 @@ from cmlptr_geo.settings import FuseSettings
 
 _DECLARED_FWHM = 1.0
 # With fewer coarse pixels than this, two images cannot be shown to differ.
-_TO_REFUSE = 64
+_TO_REFUSE = 48
 # Shares of the best fine band's detail that the cube leaves unexplained.
 _CERTAIN, _POOR, _UNRELATED = 0.05, 0.25, 0.7
 _EXACT = 0.015  # see `Optics.error`

@@ -78,7 +78,7 @@ def _fit(
     if settings.method == "paper":
         method = _fit_paper(sensors, spectra, settings.rank, peak)
     else:
-        method = fit_guided(sensors, seen, settings.rank, recipe, placement)
+        method = fit_guided(replace(survey, sensors=sensors), settings.rank, recipe)
     return Calibration(
         SceneModel(sensors, method, settings.gamma),
         inputs.fine_bands[0].take(sensors.fine.used),

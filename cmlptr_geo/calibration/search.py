@@ -11,7 +11,7 @@ from scipy import fft, special
 from cmlptr_geo.calibration.cells import Cell
 from cmlptr_geo.calibration.sample import LONGEST_SHIFT
 from cmlptr_geo.calibration.statistics import robust_spread, whitening
-from cmlptr_geo.model.filters import high_pass
+from cmlptr_geo.model.filters import grow, high_pass
 from cmlptr_geo.model.link import Link
 from cmlptr_geo.model.optics import Optics
 from cmlptr_geo.patch import Layer
@@ -30,7 +30,7 @@ class Match:
     found: bool
     beyond_doubt: bool
     shifts: np.ndarray  # (cells, 2) in coarse pixels
-    pixels: int  # coarse pixels compared
+    pixels: int  # coarse pixels with fine data under them and all around
 
 
 def search(cells: Sequence[Cell]) -> Match:
@@ -56,10 +56,10 @@ def search(cells: Sequence[Cell]) -> Match:
         shifts.append(
             np.unravel_index((surface * nearness * near).argmax(), near.shape) if clear else best
         )
+    inner = sum(int((~grow(np.pad(~valid, 1, constant_values=True))).sum()) for _, valid in fines)
+    inner = min(inner, int(counts.sum(0).max()))
     beyond_doubt = pooled.max() > _BEYOND_DOUBT * np.median(pooled[pooled > 0]) if found else False
-    return Match(
-        bool(found), bool(beyond_doubt), _OFFSETS[np.array(shifts)], int(counts.sum(0).max())
-    )
+    return Match(bool(found), bool(beyond_doubt), _OFFSETS[np.array(shifts)], inner)
 
 
 def has_structure(cells: Sequence[Cell]) -> bool:
@@ -73,7 +73,8 @@ def _correlated(images: Sequence[tuple[np.ndarray, np.ndarray]]) -> bool:
     for values, valid in images:
         both = valid[1:] & valid[:-1]
         pairs.append([values[:, 1:][:, both], values[:, :-1][:, both]])
-    here, above = (part - part.mean(1, keepdims=True) for part in np.concatenate(pairs, axis=2))
+    both = np.concatenate(pairs, axis=2)
+    here, above = both - both.sum(2, keepdims=True) / max(both.shape[2], 1)
     return any(
         (one * other).sum() > 0.3 * np.square(one).sum() + 1e-6 * one.size
         for one, other in ((here, above), (here[1:], here[:-1]))

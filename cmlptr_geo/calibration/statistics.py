@@ -33,7 +33,7 @@ def whitening(values: np.ndarray, power: float = 1.0, floor: float = 1e-9) -> np
     At `power` 1 all have variance 1; at 0 they keep their own.
     """
     variances, axes = principal_axes(second_moment(values), floor)
-    return axes.T * variances[:, None] ** (-power / 2)
+    return axes.T * (variances[:, None] + 1e-12) ** (-power / 2)
 
 
 def thinned(values: np.ndarray, count: int) -> np.ndarray:

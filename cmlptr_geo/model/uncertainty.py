@@ -56,7 +56,7 @@ def clues(
 
 def risk(signs: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """The squared error, up to a factor, from (4, y, x) clues."""
-    relative = signs / usual[:, None, None] + _FLOOR
+    relative = np.minimum(signs, 1e6 * usual[:, None, None]) / usual[:, None, None] + _FLOOR
     return np.exp(np.tensordot(_POWERS, np.log(relative), 1))
 
 

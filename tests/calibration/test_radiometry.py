@@ -131,3 +131,10 @@ def test_non_negative_least_squares_agree_with_scipy(size, seed):
     design, target = rng.standard_normal((size + 5, size)).cumsum(1), rng.standard_normal(size + 5)
     ours = non_negative(design.T @ design, design.T @ target)
     np.testing.assert_allclose(ours, optimize.nnls(design, target)[0], atol=1e-7)
+
+
+@pytest.mark.parametrize("flaw", ["inverted", "mislabelled"])
+def test_fine_bands_that_fit_no_response_still_guide(scene, flaw):
+    msi = -scene.msi if flaw == "inverted" else holding(scene.msi, scene.msi.values[::-1])
+    error = rms_error(cg.fuse(scene.hsi, msi), scene.truth)
+    assert error < rms_error(upsampled(scene), scene.truth) / 2.5
