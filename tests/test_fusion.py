@@ -138,3 +138,8 @@ def test_the_accessor_draws_the_bands_asked_for(fused):
     assert fused.cmlptr.plot_rgb(wavelengths=(2400, 930, 420), ax=axes) is axes
     green = axes.images[0].get_array()[..., 1]
     assert np.corrcoef(green.ravel(), fused.values[10].ravel())[0, 1] > 0.98
+
+
+def test_the_papers_method_warns_of_seams_at_a_rank_above_the_fine_bands(scene):
+    with pytest.warns(cg.CmlptrWarning, match="--rank 8, above 6.*seams"):
+        cg.fuse(scene.hsi, scene.msi, method="paper", rank=8, tile=48)

@@ -24,7 +24,7 @@ from cmlptr_geo.calibration.statistics import (
     whitening,
 )
 from cmlptr_geo.model.filters import fill_holes, high_pass
-from cmlptr_geo.model.guide import Guide
+from cmlptr_geo.model.guide import Features, Guide
 from cmlptr_geo.model.residual import scales, slipped, white_noise_shares
 from cmlptr_geo.model.scene import GuidedMethod, Sensors
 from cmlptr_geo.solver.operators import mix
@@ -35,7 +35,7 @@ _MOST_RANK = 36
 
 
 def fit_guided(survey: Survey, rank: int | None, recipe: Recipe) -> GuidedMethod:
-    sensors, seen, placement = survey.sensors, survey.seen, survey.placement
+    sensors, seen = survey.sensors, survey.seen
     plain = [part.unchanged for part in seen]
     fines = [part.images.fine for part in seen]
     denoiser = None
@@ -65,22 +65,7 @@ def fit_guided(survey: Survey, rank: int | None, recipe: Recipe) -> GuidedMethod
         cube[:, usable], inputs[features.groups[0], usable], sensors.cube_noise, rank
     )
     targets = mix(analysis, cube)
-    details = [high_pass(maps, usable, 0.2)[:, usable] for maps in (inputs, targets)]
-    misfit = mosaic([part.images.misfit for part in seen])
-    detail = high_pass(misfit, usable, 0.2)[:, usable]
-    slip = None
-    if placement.slips:
-        slip = fit_slip(features, detail, details[0], details[1], ~survey.declared.beyond)
-    if slip is not None:
-        details[1] -= slip @ detail
-        targets -= mix(slip, slipped(misfit, usable))
-    variance = np.zeros(usable.shape, np.float32)
-    variance[usable] = surprise(details[0][features.groups[0]], details[1], synthesis)
-    variance = (variance - 0.7 * high_pass(variance, usable))[usable]
-    variance += 0.5 * np.median(variance) + 1e-20
-    weights = fit_weights(features, details[0], details[1], variance, placement.realign).astype(
-        np.float32
-    )
+    weights, slip, targets = _learn(survey, features, inputs, targets, synthesis, usable)
     residual = targets - mix(weights, inputs)
     bias = residual[:, usable].mean(1)
     residual = fill_holes(residual - bias[:, None, None, None], usable)
@@ -92,6 +77,31 @@ def fit_guided(survey: Survey, rank: int | None, recipe: Recipe) -> GuidedMethod
     return GuidedMethod(
         analysis, synthesis, noise, denoiser, guide, gains, size, slip, recipe.prior_steps
     )
+
+
+def _learn(
+    survey: Survey,
+    features: Features,
+    inputs: np.ndarray,
+    targets: np.ndarray,
+    synthesis: np.ndarray,
+    usable: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+    """The guide's weights, the slip, and the targets without what slipped into them."""
+    misfit = mosaic([part.images.misfit for part in survey.seen])
+    known, wanted, wrong = (high_pass(m, usable, 0.2)[:, usable] for m in (inputs, targets, misfit))
+    slip = None
+    if survey.placement.slips:
+        slip = fit_slip(features, wrong, known, wanted, ~survey.declared.beyond)
+    if slip is not None:
+        wanted, targets = wanted - slip @ wrong, targets - mix(slip, slipped(misfit, usable))
+    # A pixel counts for less where a linear fit does badly, on it and around it.
+    variance = np.zeros(usable.shape, np.float32)
+    variance[usable] = surprise(known[features.groups[0]], wanted, synthesis)
+    variance = (variance - 0.7 * high_pass(variance, usable))[usable]
+    variance += 0.5 * np.median(variance) + 1e-20
+    weights = fit_weights(features, known, wanted, variance, survey.placement.realign)
+    return weights.astype(np.float32), slip, targets
 
 
 def _darkness(sensors: Sensors, pixels: np.ndarray) -> np.ndarray:
