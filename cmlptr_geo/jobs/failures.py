@@ -35,7 +35,8 @@ def quieten_dask() -> int:
     """
     verbose = logging.getLogger(__name__).isEnabledFor(logging.DEBUG)
     level = logging.WARNING if verbose else logging.CRITICAL
-    for name in ("distributed", "distributed.client"):
+    # Its event loop also complains of transfers that an interrupt has cut short.
+    for name in ("distributed", "distributed.client", "asyncio", "tornado"):
         logging.getLogger(name).setLevel(level)
     return level
 
