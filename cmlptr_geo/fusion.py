@@ -34,7 +34,7 @@ from cmlptr_geo.model.uncertainty import ErrorModel, judge_patch
 from cmlptr_geo.patch import Patch, Window
 from cmlptr_geo.resources import memory_per_task, one_blas_thread
 from cmlptr_geo.settings import FuseSettings
-from cmlptr_geo.solver.subspace import LEAST_RANK
+from cmlptr_geo.solver.tile import most_local_rank
 
 logger = logging.getLogger(__name__)
 
@@ -193,11 +193,11 @@ def prepare(plan: Plan, recipe: Recipe | None = None) -> Fusion:
     recipe, patches = recipe or Recipe(), plan.sample()
     with one_blas_thread():
         calibration = calibrate(patches, plan.inputs, plan.settings, recipe)
-    fine_bands = max(len(calibration.fine_bands), LEAST_RANK)
+    most = most_local_rank(len(calibration.fine_bands))
     rank = plan.settings.rank or 0
-    if plan.settings.method == "paper" and rank > fine_bands and plan.tile_count > 1:
+    if plan.settings.method == "paper" and rank > most and plan.tile_count > 1:
         seams = (
-            f"at --rank {rank}, above {fine_bands}, the paper's prior decides whole components tile"
+            f"at --rank {rank}, above {most}, the paper's prior decides whole components tile"
             " by tile, so seams may show; lower it, or give a --tile that holds the scene"
         )
         calibration = replace(calibration, warnings=(*calibration.warnings, seams))

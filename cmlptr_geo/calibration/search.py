@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, special
@@ -11,6 +11,7 @@ from scipy import fft, special
 from cmlptr_geo.calibration.cells import Cell
 from cmlptr_geo.calibration.sample import LONGEST_SHIFT
 from cmlptr_geo.calibration.statistics import robust_spread, whitening
+from cmlptr_geo.model.agreement import MOST_HIDDEN
 from cmlptr_geo.model.filters import grow, high_pass
 from cmlptr_geo.model.link import Link
 from cmlptr_geo.model.optics import Optics
@@ -91,8 +92,8 @@ def _on_the_cubes_lattice(cell: Cell, optics: Optics) -> tuple[Layer, np.ndarray
     ]
     lattice = Layer(np.empty((0, *map(len, lines))), lines[0], lines[1], cell.coarse.step)
     link = Link(optics, lattice, cell.fine)
-    layer = Layer(link.degrade(cell.fine.values), lines[0], lines[1], cell.coarse.step)
-    return layer, link.hidden(cell.fine_valid) < 0.3
+    layer = replace(lattice, values=link.degrade(cell.fine.values))
+    return layer, link.hidden(cell.fine_valid) < MOST_HIDDEN
 
 
 def _components(
@@ -116,15 +117,7 @@ def _components(
     )
     again = whitening(np.tanh(pixels / limit[:, None]), floor=1e-3)
     return [
-        (
-            Layer(
-                mix(again, np.tanh(detail / limit[:, None, None])),
-                layer.rows,
-                layer.cols,
-                layer.step,
-            ),
-            valid,
-        )
+        (replace(layer, values=mix(again, np.tanh(detail / limit[:, None, None]))), valid)
         for detail, (layer, valid) in zip(details, images, strict=True)
     ]
 

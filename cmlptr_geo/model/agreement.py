@@ -65,13 +65,13 @@ class Agreement:
         hidden, slack = link.hidden(fine_valid), leeway(expected)
         seen = cube_valid & (hidden <= MOST_HIDDEN)
         misfit = (link.degrade(fine) - expected) * seen
-        suspect = (self._size(misfit, slack) > _CHANGED) & seen
+        size = self._size(misfit, slack)
+        suspect = (size > _CHANGED) & seen
         changed, disputed = np.zeros(fine.shape[1:], bool), np.zeros_like(suspect)
-        pristine = seen & ~suspect & (~grow(suspect) | (self._size(misfit, slack) < _BESIDE))
+        pristine = seen & ~suspect & (~grow(suspect) | (size < _BESIDE))
         # A mismatch that stops at the window's edge comes from the ground beyond it.
         if (suspect & (hidden <= _BARELY_HIDDEN)).any():
             suspect &= grow(suspect & (hidden <= _BARELY_HIDDEN))
-            size = self._size(misfit, slack)
             disputed = suspect & (size > 0.3 * local_max(size, 1))
             changed = self._outline(link, misfit * suspect, expected, fine)
             cover = link.degrade(changed[None].astype(np.float32))
@@ -80,9 +80,10 @@ class Agreement:
             for _ in range(_REPAIRS):
                 fine = fine - share * link.interpolate(weight * misfit)
                 misfit = (link.degrade(fine) - expected) * seen
+            size = self._size(misfit, slack)
             hidden = np.where(np.abs(cover[0] - 0.5) < 0.5 - _BARELY_HIDDEN, 1, hidden)
         limit = np.where(hidden > _BARELY_HIDDEN, _CLEAN_EDGE, _CHANGED)
-        trusted = seen & (self._size(misfit, slack) <= limit)
+        trusted = seen & (size <= limit)
         return Reconciled(fine, changed & fine_valid, disputed, trusted, pristine & trusted, misfit)
 
     def _size(self, misfit: np.ndarray, slack: np.ndarray) -> np.ndarray:

@@ -6,6 +6,8 @@ import math
 
 import numpy as np
 
+_AROUND = [(down, across) for down in (-1, 0, 1) for across in (-1, 0, 1)]
+
 
 def smooth(maps: np.ndarray, stride: int = 1) -> np.ndarray:
     """The binomial filter (1, 2, 1) / 4 along both axes, its taps `stride` pixels apart."""
@@ -43,7 +45,8 @@ def grow(mask: np.ndarray, axes: tuple[int, ...] = (-2, -1)) -> np.ndarray:
 def local_max(image: np.ndarray, reach: int) -> np.ndarray:
     """The largest value within `reach` pixels."""
     for _ in range(reach):
-        image = np.maximum.reduce([neighbour(pad(image), *offset) for offset in AROUND])
+        padded = pad(image)
+        image = np.maximum.reduce([neighbour(padded, *offset) for offset in _AROUND])
     return image
 
 
@@ -62,17 +65,14 @@ def fill_holes(
     return np.where(valid, filled, np.asarray(far, np.float32))
 
 
-AROUND = [(down, across) for down in (-1, 0, 1) for across in (-1, 0, 1)]
+def pad(maps: np.ndarray) -> np.ndarray:
+    return np.pad(maps, [(0, 0)] * (maps.ndim - 2) + [(1, 1)] * 2, "symmetric")
 
 
-def pad(maps: np.ndarray, width: int = 1) -> np.ndarray:
-    return np.pad(maps, [(0, 0)] * (maps.ndim - 2) + [(width, width)] * 2, "symmetric")
-
-
-def neighbour(padded: np.ndarray, down: int, across: int, width: int = 1) -> np.ndarray:
-    """A view of each pixel's neighbour at this offset, in maps that `pad` made `width` wider."""
+def neighbour(padded: np.ndarray, down: int, across: int) -> np.ndarray:
+    """A view of each pixel's neighbour at this offset, in maps that `pad` made a pixel wider."""
     rows, cols = padded.shape[-2:]
-    return padded[..., width + down : rows - width + down, width + across : cols - width + across]
+    return padded[..., 1 + down : rows - 1 + down, 1 + across : cols - 1 + across]
 
 
 def strips(shape: tuple[int, ...], pixels: int) -> list[slice]:

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from cmlptr_geo.model.optics import Optics, as_rows, mirrored
+from cmlptr_geo.model.optics import Optics, as_rows
 from cmlptr_geo.patch import Layer
-from cmlptr_geo.solver.operators import SeparableOperator, SpatialOperator
+from cmlptr_geo.solver.operators import SeparableOperator, SpatialOperator, mirrored
 
 Taps = tuple[np.ndarray, np.ndarray]
 

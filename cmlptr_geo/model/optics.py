@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmlptr_geo.bands import FWHM_PER_SIGMA
+from cmlptr_geo.solver.operators import mirrored
 
 TABLE_STEP = 1 / 16
 _REACH_IN_SIGMAS = 3.6
@@ -133,11 +134,6 @@ class Optics:
         """No shift, and a Gaussian `fwhm` coarse pixels wide."""
         down, across = (Blur.gaussian(fwhm * size / FWHM_PER_SIGMA) for size in step)
         return cls((down, across), Shift.constant())
-
-
-def mirrored(pixels: np.ndarray, size: int) -> np.ndarray:
-    pixels = pixels % (2 * size)
-    return np.minimum(pixels, 2 * size - 1 - pixels)
 
 
 def as_rows(pixels: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:

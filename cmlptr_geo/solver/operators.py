@@ -62,11 +62,16 @@ def blur_matrix(centres: np.ndarray, size: int, fwhm: float) -> sparse.csr_array
     weights = np.exp((squared.min(1, keepdims=True) - squared) / (2 * sigma**2))
     weights[squared > reach**2] = 0
     weights /= weights.sum(1, keepdims=True)
-    taps %= 2 * size
-    columns = np.minimum(taps, 2 * size - 1 - taps)
+    columns = mirrored(taps, size)
     rows = np.broadcast_to(np.arange(len(centres))[:, None], taps.shape)
     kept = weights > 1e-12
     return sparse.csr_array((weights[kept], (rows[kept], columns[kept])), (len(centres), size))
+
+
+def mirrored(pixels: np.ndarray, size: int) -> np.ndarray:
+    """Indices folded back into 0 to `size` - 1, as if the image were mirrored at its edges."""
+    pixels = pixels % (2 * size)
+    return np.minimum(pixels, 2 * size - 1 - pixels)
 
 
 def dense(matrix: Matrix, dtype: type = np.float64) -> np.ndarray:

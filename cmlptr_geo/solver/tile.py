@@ -19,6 +19,11 @@ _PATIENT = Schedule(iterations=150, penalty=1e-3, growth=1.08, stiffness=300.0)
 _LEAST_COVER = 0.98
 
 
+def most_local_rank(fine_bands: int) -> int:
+    """The highest rank at which the data settle a tile, so that neighbouring tiles agree."""
+    return max(fine_bands, LEAST_RANK)
+
+
 def solve_tile(
     cube: np.ndarray,
     fine: np.ndarray,
@@ -48,7 +53,7 @@ def solve_tile(
         fine_weight=None if fine_valid.all() else fine_valid.astype(np.float32),
     )
     start = least_squares(problem, _smooth_fill(problem, coarse_valid))
-    schedule = _PATIENT if basis.shape[1] > max(len(fine), LEAST_RANK) else FROM_THE_FIT
+    schedule = _PATIENT if basis.shape[1] > most_local_rank(len(fine)) else FROM_THE_FIT
     maps, convergence = minimise(problem, start, replace(schedule, padded=True))
     return maps * np.float32(scale), convergence
 
