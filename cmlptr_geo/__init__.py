@@ -11,9 +11,9 @@ modules behind them are not.
 
 from cmlptr_geo import accessor as _accessor  # noqa: F401  (registers .cmlptr)
 from cmlptr_geo._version import __version__
+from cmlptr_geo.api import fuse, self_check, uncertainty
 from cmlptr_geo.errors import CmlptrError, CmlptrWarning
-from cmlptr_geo.fusion import fuse, uncertainty
-from cmlptr_geo.quality.self_check import SelfCheck, self_check
+from cmlptr_geo.quality.self_check import SelfCheck
 from cmlptr_geo.readers import open_raster
 from cmlptr_geo.solver.arrays import solve
 

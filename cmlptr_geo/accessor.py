@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from cmlptr_geo import fusion, writers
+from cmlptr_geo import api, writers
 from cmlptr_geo.align import Image
 from cmlptr_geo.quality import pictures
-from cmlptr_geo.quality.self_check import SelfCheck, self_check
+from cmlptr_geo.quality.self_check import SelfCheck
 from cmlptr_geo.settings import WriteSettings
 
 if TYPE_CHECKING:
@@ -27,15 +27,15 @@ class CmlptrAccessor:
 
     def fuse(self, msi: Image, **settings: Any) -> xr.DataArray:
         """Give this cube the detail of the fine image `msi`; see `cmlptr_geo.fuse`."""
-        return fusion.fuse(self._array, msi, **settings)
+        return api.fuse(self._array, msi, **settings)
 
     def uncertainty(self, msi: Image, **settings: Any) -> xr.DataArray:
         """Predict the error of this cube's fusion with `msi`; see `cmlptr_geo.uncertainty`."""
-        return fusion.uncertainty(self._array, msi, **settings)
+        return api.uncertainty(self._array, msi, **settings)
 
     def self_check(self, msi: Image, **settings: Any) -> SelfCheck:
         """Score this cube's fusion with `msi`; see `cmlptr_geo.self_check`."""
-        return self_check(self._array, msi, **settings)
+        return api.self_check(self._array, msi, **settings)
 
     def to_geotiff(self, path: str | Path, *, progressbar: bool = False, **settings: Any) -> Path:
         """Compute the array tile by tile into a tiled, compressed GeoTIFF with its wavelengths.

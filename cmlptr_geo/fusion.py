@@ -17,7 +17,7 @@ from dask.tokenize import tokenize
 
 from cmlptr_geo._version import __version__
 from cmlptr_geo.align import Image, Pair, align
-from cmlptr_geo.bands import Bands
+from cmlptr_geo.arrays.labelled import label, without_credentials
 from cmlptr_geo.calibration import sample
 from cmlptr_geo.calibration.learning import Recipe
 from cmlptr_geo.calibration.scene import Calibration, calibrate
@@ -27,11 +27,12 @@ from cmlptr_geo.calibration.uncertainty import fit_errors
 from cmlptr_geo.errors import CmlptrWarning
 from cmlptr_geo.geometry.grid import Grid
 from cmlptr_geo.geometry.tiles import Tiling
-from cmlptr_geo.labelled import label, without_credentials
+from cmlptr_geo.imagery.bands import Bands
+from cmlptr_geo.imagery.factors import Factored
+from cmlptr_geo.imagery.patch import Patch, Window
 from cmlptr_geo.model.scene import SceneModel
-from cmlptr_geo.model.tile import fuse_patch
+from cmlptr_geo.model.tile import basis_of, factor_patch, fuse_patch
 from cmlptr_geo.model.uncertainty import ErrorModel, judge_patch
-from cmlptr_geo.patch import Patch, Window
 from cmlptr_geo.resources import memory_per_task, one_blas_thread
 from cmlptr_geo.settings import FuseSettings
 from cmlptr_geo.solver.tile import most_local_rank
@@ -114,7 +115,10 @@ class Fusion:
         bands = self.plan.pair.cube_bands
         good = np.isin(np.arange(len(bands)), self.calibration.model.sensors.cube.used)
         fused = self._by_tile(fuse_patch, self.calibration.model, replace(bands, good=good), "fuse")
+        model = self.calibration.model
+        tiles = self._tiles(factor_patch, model, None, "factors")
         fused.encoding["peak"] = self.calibration.peak
+        fused.encoding["factored"] = Factored(fused.data.name, basis_of(model, len(bands)), tiles)
         return fused
 
     def uncertainty(self) -> xr.DataArray:
@@ -137,21 +141,26 @@ class Fusion:
             settings = replace(plan.settings, method="guided", rank=None)
             return fit_errors(patches, calibrate(patches, plan.inputs, settings).model, model)
 
+    def _tiles(self, function: Callable[..., Any], model: Any, count: int | None, name: str) -> Any:
+        plan, pair = self.plan, self.plan.pair
+        settings = replace(plan.settings, tile=plan.tile, overlap=plan.overlap)
+        token = tokenize(__version__, name, repr((settings, self.recipe)))
+        shift = self.calibration.model.sensors.optics.shift
+        return pair.map_tiles(
+            _TileTask(function, model, token),
+            tile=plan.tile,
+            overlap=plan.overlap,
+            margin=math.ceil(shift.bound + max(pair.ratio) / 4),
+            count=count,
+            name=f"cmlptr-{name}",
+        )
+
     def _by_tile(
         self, function: Callable[..., np.ndarray], model: Any, bands: Bands, name: str
     ) -> xr.DataArray:
         plan, pair = self.plan, self.plan.pair
         settings = replace(plan.settings, tile=plan.tile, overlap=plan.overlap)
-        token = tokenize(__version__, name, repr((settings, self.recipe)))
-        shift = self.calibration.model.sensors.optics.shift
-        data = pair.map_tiles(
-            _TileTask(function, model, token),
-            tile=plan.tile,
-            overlap=plan.overlap,
-            margin=math.ceil(shift.bound + max(pair.ratio) / 4),
-            count=len(bands),
-            name=f"cmlptr-{name}",
-        )
+        data = self._tiles(function, model, len(bands), name)
         attrs = {
             "cmlptr_version": __version__,
             "cmlptr_ratio": f"{math.sqrt(math.prod(pair.ratio)):.6g}",
@@ -206,47 +215,3 @@ def prepare(plan: Plan, recipe: Recipe | None = None) -> Fusion:
     for message in calibration.warnings:
         warnings.warn(message, CmlptrWarning, stacklevel=3)
     return Fusion(plan, calibration, recipe)
-
-
-def fuse(hsi: Image, msi: Image, **settings: Any) -> xr.DataArray:
-    """Give a hyperspectral cube the detail of a finer image of the same place.
-
-    A bounded sample is read at once, to calibrate. The rest is computed tile by tile when it is
-    asked for, on the active Dask client if there is one. The inputs are not changed.
-
-    Parameters
-    ----------
-    hsi
-        The coarse cube: a path, or any DataArray with a CRS and wavelengths.
-    msi
-        The fine image: a path, a DataArray, a Dataset with a variable for each band, or a list of
-        paths or DataArrays of any resolutions. Its CRS and grid need not match the cube's.
-    **settings
-        The options of ``cmlptr fuse``: `method`, `rank`, `gamma`, `srf`, `psf_fwhm`, `register`,
-        `tile`, `overlap` and `bounds`. What is not given is estimated from the pair.
-
-    Returns
-    -------
-    xarray.DataArray
-        Lazy float32 (band, y, x) values in the cube's units, with all of its bands, on the fine
-        image's grid cut to the overlap. Bad bands, and pixels that either image lacks, are NaN.
-
-    Raises
-    ------
-    CmlptrError
-        If the two cannot be fused. The message names the cause and the remedy.
-    """
-    return prepare(plan(hsi, msi, FuseSettings.from_keywords(settings))).cube()
-
-
-def uncertainty(hsi: Image, msi: Image, **settings: Any) -> xr.DataArray:
-    """Predict the error of `fuse(hsi, msi, **settings)`, pixel by pixel, with no reference.
-
-    Returns
-    -------
-    xarray.DataArray
-        Two lazy bands on the result's grid. Band 1, "rms_error", is the predicted root mean square
-        error over bands, in the cube's units. Band 2, "disagreement", is 1 where the two images
-        show different things, such as a cloud or a harvested field, and 0 elsewhere.
-    """
-    return prepare(plan(hsi, msi, FuseSettings.from_keywords(settings))).uncertainty()

@@ -20,21 +20,22 @@ PACKAGE = "cmlptr_geo"
 
 # From low to high. A part imports only from lower rows, never from its own row.
 LAYERS = [
-    ["_version", "errors", "bands", "patch"],
-    ["checks", "resources", "geometry", "decoding", "layout"],
-    ["settings", "labelled"],
+    ["_version", "errors", "imagery"],
+    ["resources", "geometry", "settings"],
+    ["arrays"],
     ["solver", "readers", "writers"],
     ["model", "align"],
     ["calibration"],
     ["fusion"],
     ["quality"],
+    ["api"],
     ["accessor", "jobs"],
     ["cli", "__init__"],
     ["__main__"],
 ]
 HEIGHT = {part: height for height, row in enumerate(LAYERS) for part in row}
 NUMERICS = {"solver", "model", "calibration"}
-FOR_NUMERICS = {"bands", "errors", "patch", "settings", *NUMERICS}
+FOR_NUMERICS = {"imagery", "errors", "settings", *NUMERICS}
 FILES_AND_PROCESSES = {"glob", "io", "os", "pathlib", "pickle", "shutil", "subprocess", "tempfile"}
 # Benchmarks may reach for the ablation's switches, the metrics and the oracle.
 RECIPES = sorted(set(ROOT.glob("pipelines/*.py")) - set(ROOT.glob("pipelines/benchmark_*")))

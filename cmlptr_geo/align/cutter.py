@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cmlptr_geo.align.views import View
-from cmlptr_geo.decoding import Decoding
+from cmlptr_geo.arrays.decoding import Decoding
 from cmlptr_geo.geometry.grid import Window, enclose, grow, intersect, is_empty, relative, shape_of
 from cmlptr_geo.geometry.tiles import Tiling
-from cmlptr_geo.patch import Layer, Patch
+from cmlptr_geo.imagery.patch import Layer, Patch
 from cmlptr_geo.readers import WindowReader
 from cmlptr_geo.resources import one_blas_thread
 
-TileFunction = Callable[[Patch, Window], np.ndarray]
+TileFunction = Callable[[Patch, Window], Any]
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class TileJob:
     """What all tiles of one array share. `extent` is the fine image's, in output pixels."""
 
     function: TileFunction
-    count: int
+    count: int | None
     tiling: Tiling
     overlap: int
     extent: Window
@@ -65,11 +66,11 @@ class TileJob:
 
 def run_tile(
     job: TileJob, cube: np.ndarray | None, fine: np.ndarray | None, block_id: tuple[int, ...]
-) -> np.ndarray:
+) -> Any:
     """One block of the result. Where either image has nothing, as little is read as can be."""
     tile, window = job.tiling.window(block_id[1:]), job.window(block_id[1:])
     keep = relative(tile, window)
-    empty = np.broadcast_to(np.float32(np.nan), (job.count, *shape_of(tile)))
+    empty = job.count and np.broadcast_to(np.float32(np.nan), (job.count, *shape_of(tile)))
     if is_empty(job.cube.needs(window)):
         return empty
     layers = job.fine.layers(window, fine)
@@ -79,4 +80,5 @@ def run_tile(
     if np.isnan(coarse.values).all():
         return empty
     with one_blas_thread():
-        return np.asarray(job.function(Patch(coarse, layers), keep), np.float32)
+        result = job.function(Patch(coarse, layers), keep)
+    return np.asarray(result, np.float32) if job.count else result

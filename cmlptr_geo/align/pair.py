@@ -15,10 +15,10 @@ from dask.tokenize import tokenize
 from cmlptr_geo.align.cutter import Cutter, TileFunction, TileJob, run_tile
 from cmlptr_geo.align.source import Source
 from cmlptr_geo.align.views import View
-from cmlptr_geo.bands import Bands
 from cmlptr_geo.geometry.grid import Grid, Window, intersect, is_empty
 from cmlptr_geo.geometry.tiles import Tiling
-from cmlptr_geo.patch import Layer, Patch
+from cmlptr_geo.imagery.bands import Bands
+from cmlptr_geo.imagery.patch import Layer, Patch
 
 _NOTHING = slice(0, 0), slice(0, 0)
 
@@ -82,13 +82,22 @@ class Pair:
         ]
 
     def map_tiles(
-        self, function: TileFunction, *, tile: int, overlap: int, margin: int, count: int, name: str
+        self,
+        function: TileFunction,
+        *,
+        tile: int,
+        overlap: int,
+        margin: int,
+        count: int | None,
+        name: str,
     ) -> da.Array:
         """A float32 (count, y, x) array on `grid`, of `function(patch, keep)` for each tile.
 
         The patch is that of the tile grown by `overlap`. `keep` cuts the tile out of its finest
         layer, and the function returns just that part. Tiles for which either image has no data are
         NaN without a call. The array's name is `name` and a token of all the rest.
+
+        With no `count`, each block is whatever the function returns, or None for such a tile.
         """
         tiling = Tiling(self.grid.shape, tile)
         job = TileJob(function, count, tiling, overlap, self.extent, *self._cutters(margin))
@@ -98,7 +107,7 @@ class Pair:
             dask.delayed(job, name=f"scene-{token}", traverse=False),
             *self._blocks(job, token),
             name=f"{name}-{token}",
-            chunks=((count,), *tiling.chunks),
+            chunks=((count or 1,), *tiling.chunks),
             meta=np.empty((0, 0, 0), np.float32),
         )
 

@@ -19,12 +19,12 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.tokenize import tokenize
 
 from cmlptr_geo import readers
-from cmlptr_geo.bands import Bands
-from cmlptr_geo.decoding import Decoding, may_be_black, padding
+from cmlptr_geo.arrays.decoding import Decoding, may_be_black, padding
+from cmlptr_geo.arrays.labelled import bands_of, without_credentials
+from cmlptr_geo.arrays.layout import in_standard_order, transform_of
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.geometry.grid import Grid, Window, is_empty
-from cmlptr_geo.labelled import bands_of, without_credentials
-from cmlptr_geo.layout import in_standard_order, transform_of
+from cmlptr_geo.imagery.bands import Bands
 
 Image = xr.DataArray | xr.Dataset | str | os.PathLike | Sequence[xr.DataArray | str | os.PathLike]
 

@@ -12,7 +12,7 @@ from affine import Affine
 from cmlptr_geo.align import warp
 from cmlptr_geo.geometry.grid import Axis, Grid, Window, grow, intersect, is_empty, shape_of
 from cmlptr_geo.geometry.mapping import PixelMap, lattice, shared_window
-from cmlptr_geo.patch import Layer
+from cmlptr_geo.imagery.patch import Layer
 
 # A cube that strays from a parallel grid by less than this share of a pixel is left as it is.
 _PARALLEL = 0.01

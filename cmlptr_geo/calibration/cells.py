@@ -9,9 +9,9 @@ from itertools import pairwise, product
 import numpy as np
 
 from cmlptr_geo.calibration.sample import LONGEST_SHIFT
+from cmlptr_geo.imagery.patch import Layer
 from cmlptr_geo.model.filters import fill_holes
 from cmlptr_geo.model.scaling import Scaling
-from cmlptr_geo.patch import Layer
 
 Span = tuple[float, float]
 

@@ -12,10 +12,10 @@ from cmlptr_geo.calibration.kernel import Kernel
 from cmlptr_geo.calibration.outliers import Screen
 from cmlptr_geo.calibration.pixels import mosaic, well_seen
 from cmlptr_geo.calibration.statistics import principal_axes, second_moment, thinned
+from cmlptr_geo.imagery.patch import Layer
 from cmlptr_geo.model.filters import high_pass
 from cmlptr_geo.model.link import Link
 from cmlptr_geo.model.optics import Optics, Shift
-from cmlptr_geo.patch import Layer
 
 _MOST_REGRESSORS = 24
 _COMMON_REGRESSORS = 4

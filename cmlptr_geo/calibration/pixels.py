@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cmlptr_geo.imagery.patch import Layer
 from cmlptr_geo.model.agreement import MOST_HIDDEN
 from cmlptr_geo.model.filters import fill_holes, high_pass
 from cmlptr_geo.model.link import Link
 from cmlptr_geo.model.optics import Optics
 from cmlptr_geo.model.scaling import Scaling
-from cmlptr_geo.patch import Layer
 
 _ENOUGH_PIXELS = 400
 

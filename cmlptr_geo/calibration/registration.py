@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from cmlptr_geo.bands import FWHM_PER_SIGMA
 from cmlptr_geo.calibration.cells import Cell
 from cmlptr_geo.calibration.comparison import Comparison, Linearised
 from cmlptr_geo.calibration.drift import fit_shift
 from cmlptr_geo.calibration.kernel import Kernel
 from cmlptr_geo.calibration.response import Declared
+from cmlptr_geo.imagery.bands import FWHM_PER_SIGMA
 from cmlptr_geo.model.optics import LEAST_SIGMA, Optics, Shift
 
 _MOST_BANDS = 6

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmlptr_geo.bands import Bands
 from cmlptr_geo.calibration.statistics import non_negative, ridge
+from cmlptr_geo.imagery.bands import Bands
 
 _UNKNOWN_WIDTH = 80.0  # nm
 _MARGIN = 15.0  # nm

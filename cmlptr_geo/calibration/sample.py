@@ -8,7 +8,7 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from cmlptr_geo.patch import Patch, Window
+from cmlptr_geo.imagery.patch import Patch, Window
 
 Reader = Callable[[Sequence[Window], int], list[Patch]]
 Place = tuple[int, int]

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from cmlptr_geo.calibration.statistics import thinned
+from cmlptr_geo.imagery.patch import Layer
 from cmlptr_geo.model.scaling import Scaling
-from cmlptr_geo.patch import Layer
 
 _PIXELS = 6000
 # A band that has data in fewer of the pixels than this is empty.

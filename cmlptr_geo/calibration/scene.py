@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cmlptr_geo.bands import Bands
 from cmlptr_geo.calibration.guided import fit_guided
 from cmlptr_geo.calibration.learning import Recipe
 from cmlptr_geo.calibration.optics import Placement
 from cmlptr_geo.calibration.response import Declared
 from cmlptr_geo.calibration.sensors import Inputs, fit_sensors
+from cmlptr_geo.imagery.bands import Bands
+from cmlptr_geo.imagery.patch import Layer, Patch
 from cmlptr_geo.model.scene import GuidedMethod, PaperMethod, SceneModel, Sensors
 from cmlptr_geo.model.tile import stacked
-from cmlptr_geo.patch import Layer, Patch
 from cmlptr_geo.settings import FuseSettings
 from cmlptr_geo.solver.subspace import choose_rank, spectral_basis
 

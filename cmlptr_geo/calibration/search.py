@@ -11,11 +11,11 @@ from scipy import fft, special
 from cmlptr_geo.calibration.cells import Cell
 from cmlptr_geo.calibration.sample import LONGEST_SHIFT
 from cmlptr_geo.calibration.statistics import robust_spread, whitening
+from cmlptr_geo.imagery.patch import Layer
 from cmlptr_geo.model.agreement import MOST_HIDDEN
 from cmlptr_geo.model.filters import grow, high_pass
 from cmlptr_geo.model.link import Link
 from cmlptr_geo.model.optics import Optics
-from cmlptr_geo.patch import Layer
 from cmlptr_geo.solver.operators import mix
 
 _FINE_COMPONENTS, _CUBE_COMPONENTS = 3, 4

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cmlptr_geo.bands import Bands
 from cmlptr_geo.calibration import noise
 from cmlptr_geo.calibration.cells import cut
 from cmlptr_geo.calibration.optics import Placement, fit_optics, fit_own_optics
@@ -16,9 +15,10 @@ from cmlptr_geo.calibration.radiometry import fit_radiometry
 from cmlptr_geo.calibration.response import Declared
 from cmlptr_geo.calibration.scaling import fit_scaling
 from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.imagery.bands import Bands
+from cmlptr_geo.imagery.patch import Layer
 from cmlptr_geo.model.scene import Sensors
 from cmlptr_geo.model.tile import Observed, observe
-from cmlptr_geo.patch import Layer
 from cmlptr_geo.settings import FuseSettings
 
 # A tolerance that no misfit reaches: bands of one sensor were recorded at the same moment.

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cmlptr_geo.bands import FWHM_PER_SIGMA
 from cmlptr_geo.calibration.scene import Calibration
+from cmlptr_geo.imagery.bands import FWHM_PER_SIGMA
 from cmlptr_geo.model.optics import Shift
 from cmlptr_geo.model.scene import GuidedMethod
 

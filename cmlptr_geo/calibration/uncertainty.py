@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from cmlptr_geo.calibration.statistics import principal_axes, second_moment, thinned
+from cmlptr_geo.imagery.patch import Patch
 from cmlptr_geo.model.filters import high_pass
 from cmlptr_geo.model.residual import white_noise_shares
 from cmlptr_geo.model.scene import GuidedMethod, SceneModel
 from cmlptr_geo.model.tile import Observed, observe, stacked
 from cmlptr_geo.model.uncertainty import ErrorModel, clues, risk
-from cmlptr_geo.patch import Patch
 from cmlptr_geo.solver.operators import mix
 
 _PIXELS = 4000

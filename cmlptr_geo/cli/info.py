@@ -10,10 +10,10 @@ import click
 import numpy as np
 import xarray as xr
 
-from cmlptr_geo.bands import Bands
+from cmlptr_geo.arrays.labelled import bands_of
 from cmlptr_geo.cli.options import settings_options
 from cmlptr_geo.geometry.grid import Grid
-from cmlptr_geo.labelled import bands_of
+from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.readers import WindowReader, open_raster, window_reader
 from cmlptr_geo.settings import ReadSettings
 

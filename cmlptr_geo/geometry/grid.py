@@ -9,7 +9,7 @@ import numpy as np
 from affine import Affine
 from rasterio.crs import CRS
 
-from cmlptr_geo.patch import Window
+from cmlptr_geo.imagery.patch import Window
 
 # Positions closer than this, in pixels, differ by rounding alone.
 TOLERANCE = 1e-6

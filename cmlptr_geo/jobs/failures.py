@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 from rasterio.errors import RasterioError
 
+from cmlptr_geo.arrays.labelled import without_credentials
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.labelled import without_credentials
 
 EXPECTED = (CmlptrError, OSError, RasterioError, MemoryError)
 

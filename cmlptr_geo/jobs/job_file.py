@@ -11,11 +11,10 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from cmlptr_geo.checks import refuse_unknown
+from cmlptr_geo.arrays.labelled import without_credentials
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.jobs.job import Job
 from cmlptr_geo.jobs.outputs import outputs_of, refuse_collisions
-from cmlptr_geo.labelled import without_credentials
 from cmlptr_geo.settings import (
     BatchSettings,
     ClusterSettings,
@@ -24,6 +23,7 @@ from cmlptr_geo.settings import (
     Settings,
     WriteSettings,
 )
+from cmlptr_geo.settings.checks import refuse_unknown
 from cmlptr_geo.writers.options import checked_options
 from cmlptr_geo.writers.target import local_path
 

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from cmlptr_geo.imagery.patch import Layer
 from cmlptr_geo.model.optics import Optics, as_rows
-from cmlptr_geo.patch import Layer
 from cmlptr_geo.solver.operators import SeparableOperator, SpatialOperator, mirrored
 
 Taps = tuple[np.ndarray, np.ndarray]

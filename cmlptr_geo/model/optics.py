@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmlptr_geo.bands import FWHM_PER_SIGMA
+from cmlptr_geo.imagery.bands import FWHM_PER_SIGMA
 from cmlptr_geo.solver.operators import mirrored
 
 TABLE_STEP = 1 / 16

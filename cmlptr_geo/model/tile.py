@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cmlptr_geo.imagery.factors import Factors
+from cmlptr_geo.imagery.patch import Layer, Patch, Window
 from cmlptr_geo.model.agreement import Reconciled
-from cmlptr_geo.model.filters import strips
 from cmlptr_geo.model.guided import Estimate, estimate
 from cmlptr_geo.model.link import Link
 from cmlptr_geo.model.scene import GuidedMethod, PaperMethod, SceneModel, Sensors
-from cmlptr_geo.patch import Layer, Patch, Window
 from cmlptr_geo.solver.tile import solve_tile
 
 WHOLE = slice(None), slice(None)
@@ -58,45 +58,47 @@ def stacked(sharpeners: tuple[SceneModel, ...], layers: tuple[Layer, ...]) -> La
     return fine
 
 
-def fuse_patch(model: SceneModel, patch: Patch, keep: Window) -> np.ndarray:
-    """The `keep` part of the patch's finest grid, in all bands of its cube; NaN for no data."""
-    sensors, method, count = model.sensors, model.method, len(patch.coarse.values)
+def basis_of(model: SceneModel, count: int) -> np.ndarray:
+    sensors, method = model.sensors, model.method
+    if isinstance(method, GuidedMethod):
+        own = np.column_stack([sensors.cube.spread[:, None] * method.synthesis, sensors.cube.mean])
+    else:
+        own = np.column_stack([method.basis, np.zeros(len(method.basis))])
+    basis = np.full((count, own.shape[1]), np.nan, np.float32)
+    basis[sensors.cube.used] = own
+    return basis
+
+
+def factor_patch(model: SceneModel, patch: Patch, keep: Window) -> Factors | None:
+    sensors, method = model.sensors, model.method
     seen = observe(sensors, patch.coarse, stacked(model.sharpeners, patch.fine))
     if seen is None:
-        return np.full((count, *patch.fine[0].values[0][keep].shape), np.nan, np.float32)
+        return None
     used, spread = sensors.cube.used, sensors.cube.spread
     if isinstance(method, GuidedMethod):
         result = estimate(sensors, method, model.gamma, seen.link, seen.cube, seen.images)
-        basis = np.column_stack([spread[:, None] * method.synthesis, sensors.cube.mean])
     else:
         result = _by_the_paper(sensors, method, model.gamma, seen)
-        basis = np.column_stack([method.basis, np.zeros(len(used))])
-
-    # NaN in the basis and in the constant map blanks bad bands and missing pixels at no cost.
-    all_bands = np.full((count, basis.shape[1]), np.nan, np.float32)
-    all_bands[used] = basis
     constant = np.where(seen.valid[keep], np.float32(1), np.float32(np.nan))
-    fused = _expanded(all_bands, result.maps[:, *keep], constant)
+    extras = {}
     if result.remainder is not None:
         for index in np.flatnonzero(result.remainder.any((1, 2))):
             extra = seen.link.spread(result.remainder[index, None] * np.float32(spread[index]))
-            fused[used[index]] += extra[0][keep]
+            extras[int(used[index])] = extra[0][keep]
     gaps = np.isnan(seen.link.coarse)
     gaps &= seen.cube_valid
     for band in used[gaps.any((1, 2))[used]]:
-        fused[band, seen.link.nearest(gaps[band])[keep]] = np.nan
-    return fused
+        extra = extras.setdefault(int(band), np.zeros_like(constant))
+        extra[seen.link.nearest(gaps[band])[keep]] = np.nan
+    return Factors(np.concatenate([result.maps[:, *keep], constant[None]]), extras)
 
 
-def _expanded(basis: np.ndarray, maps: np.ndarray, constant: np.ndarray) -> np.ndarray:
-    """The basis times the maps and the constant one, in strips that the processor's cache holds."""
-    height, width = constant.shape
-    # Bands a power of two apart would compete for the same few lines of that cache.
-    fused = np.empty((len(basis), height * width + 48), np.float32)[:, : height * width]
-    for rows in strips(constant.shape, 2048):
-        values = np.concatenate([maps[:, rows], constant[None, rows]]).reshape(basis.shape[1], -1)
-        np.matmul(basis, values, out=fused[:, rows.start * width : rows.stop * width])
-    return fused.reshape(len(basis), height, width)
+def fuse_patch(model: SceneModel, patch: Patch, keep: Window) -> np.ndarray:
+    """The `keep` part of the patch's finest grid, in all bands of its cube; NaN for no data."""
+    count, factors = len(patch.coarse.values), factor_patch(model, patch, keep)
+    if factors is None:
+        return np.full((count, *patch.fine[0].values[0][keep].shape), np.nan, np.float32)
+    return factors.expanded(basis_of(model, count))
 
 
 def _by_the_paper(sensors: Sensors, method: PaperMethod, gamma: float, seen: Observed) -> Estimate:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cmlptr_geo.imagery.patch import Patch, Window
 from cmlptr_geo.model.filters import fill_holes, smooth
 from cmlptr_geo.model.residual import shrink
 from cmlptr_geo.model.scene import GuidedMethod, SceneModel
 from cmlptr_geo.model.tile import Observed, fuse_patch, observe, stacked
-from cmlptr_geo.patch import Patch, Window
 from cmlptr_geo.solver.operators import mix
 
 # How the squared error grows with each of the `clues`, fitted on scenes with a known truth.

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cmlptr_geo.calibration.scene import Calibration
+from cmlptr_geo.imagery.patch import Layer, Patch
 from cmlptr_geo.model.link import Link
 from cmlptr_geo.model.tile import WHOLE, fuse_patch
-from cmlptr_geo.patch import Layer, Patch
 from cmlptr_geo.quality.degrading import degraded, inside
 
 _MOST_PIXELS = 250_000  # fine ones

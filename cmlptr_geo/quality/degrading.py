@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from cmlptr_geo.bands import FWHM_PER_SIGMA
+from cmlptr_geo.imagery.bands import FWHM_PER_SIGMA
+from cmlptr_geo.imagery.patch import Layer
 from cmlptr_geo.model.link import Link
 from cmlptr_geo.model.optics import LEAST_SIGMA, Blur, Optics, Shift
-from cmlptr_geo.patch import Layer
 
 # A coarse pixel with more of its footprint off the window than this shows other ground.
 _MOST_OUTSIDE = 0.05

@@ -9,9 +9,8 @@ import xarray as xr
 from affine import Affine
 from rasterio.enums import Resampling
 
+from cmlptr_geo.arrays.labelled import bands_of, label
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.fusion import fuse
-from cmlptr_geo.labelled import bands_of, label
 from cmlptr_geo.quality.figures import comparison_figure
 from cmlptr_geo.quality.metrics import Scores, score
 from cmlptr_geo.quality.pictures import nearest_bands
@@ -57,7 +56,8 @@ def run_demo(folder: Path, overwrite: bool, progress: Progress) -> dict[str, Sco
     stored(truth, "reference.tif")
     hsi = stored(with_noise(coarse_image(truth, _RATIO, 1), _CUBE_SNR, (0, 0)), "hsi.tif")
     msi = stored(with_noise(fine_image(truth, fine_bands), _FINE_SNR, (0, 1)), "msi.tif")
-    fused = stored(fuse(hsi, msi, tile=_TILE), "fused.tif", progress).values
+    fusion = prepare(plan(hsi, msi, FuseSettings(tile=_TILE)))
+    fused = stored(fusion.cube(), "fused.tif", progress).values
     cubic = hsi.rio.reproject_match(msi, resampling=Resampling.cubic).values
     scores = {
         "cubic upsampling": score(truth.values, cubic, _RATIO),

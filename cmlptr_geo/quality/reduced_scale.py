@@ -13,10 +13,10 @@ from scipy import ndimage
 from cmlptr_geo.calibration.scene import calibrate
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.fusion import Fusion, Plan
+from cmlptr_geo.imagery.patch import Layer, Patch, Window
 from cmlptr_geo.model.link import Link
 from cmlptr_geo.model.scene import SceneModel
 from cmlptr_geo.model.tile import WHOLE, fuse_patch, stacked
-from cmlptr_geo.patch import Layer, Patch, Window
 from cmlptr_geo.quality.degrading import coarsened, degraded, inside
 
 # Pixels of the degraded cube, along a window and in all.

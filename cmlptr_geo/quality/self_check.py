@@ -6,19 +6,16 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from cmlptr_geo.align import Image
 from cmlptr_geo.errors import CmlptrWarning
-from cmlptr_geo.fusion import Fusion, plan, prepare
-from cmlptr_geo.patch import Patch
+from cmlptr_geo.fusion import Fusion
+from cmlptr_geo.imagery.patch import Patch
 from cmlptr_geo.quality.consistency import misfits
 from cmlptr_geo.quality.reduced_scale import Trial, Untestable, run_trial
 from cmlptr_geo.resources import one_blas_thread
-from cmlptr_geo.settings import FuseSettings
 
 # Noise alone leaves a few percent.
 _LARGE_MISFIT = 0.2
@@ -128,30 +125,3 @@ def check_fusion(fusion: Fusion, sample: Sequence[Patch]) -> SelfCheck:
 def _overall(errors: np.ndarray) -> float:
     known = errors[np.isfinite(errors)]
     return math.sqrt(np.mean(known**2)) if known.size else math.nan
-
-
-def self_check(hsi: Image, msi: Image, **settings: Any) -> SelfCheck:
-    """Score the fusion of a pair without a ground truth, on a sample of bounded size.
-
-    The result is degraded to each input and compared with it. Then both inputs are degraded by the
-    estimated blur, calibrated afresh and fused, and that result is compared with the original
-    cube, beside cubic upsampling.
-
-    Parameters
-    ----------
-    hsi, msi, **settings
-        As for `fuse`.
-
-    Returns
-    -------
-    SelfCheck
-        The figures; print it for a summary.
-
-    Warns
-    -----
-    CmlptrWarning
-        If fusion does not beat upsampling, if the scene is too small to tell, or if the result is
-        far from either input.
-    """
-    fusion = prepare(plan(hsi, msi, FuseSettings.from_keywords(settings)))
-    return check_fusion(fusion, fusion.plan.sample())

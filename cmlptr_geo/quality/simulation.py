@@ -11,9 +11,9 @@ import numpy as np
 import xarray as xr
 from affine import Affine
 
-from cmlptr_geo.bands import FWHM_PER_SIGMA, Bands
+from cmlptr_geo.arrays.labelled import bands_of, label
 from cmlptr_geo.errors import CmlptrError, CmlptrWarning
-from cmlptr_geo.labelled import bands_of, label
+from cmlptr_geo.imagery.bands import FWHM_PER_SIGMA, Bands
 from cmlptr_geo.solver.operators import SeparableOperator, blur_matrix, mix
 
 _TILE = 256

@@ -13,11 +13,11 @@ import numpy as np
 import xarray as xr
 from affine import Affine
 
-from cmlptr_geo.bands import Bands
-from cmlptr_geo.decoding import Decoding
+from cmlptr_geo.arrays.decoding import Decoding
+from cmlptr_geo.arrays.labelled import bands_of, label
+from cmlptr_geo.arrays.layout import in_standard_order, transform_of
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.labelled import bands_of, label
-from cmlptr_geo.layout import in_standard_order, transform_of
+from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.readers.masks import coded_layer
 from cmlptr_geo.readers.placement import (
     Part,

@@ -8,9 +8,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from rasterio.io import DatasetReader
 
-from cmlptr_geo.bands import Bands
+from cmlptr_geo.arrays.labelled import nanometres_per_unit
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.labelled import nanometres_per_unit
+from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.readers.files import File
 from cmlptr_geo.readers.product import check_length, make_bands, option
 from cmlptr_geo.readers.tables import quantity

@@ -9,8 +9,8 @@ import xarray as xr
 from affine import Affine
 from rasterio.crs import CRS
 
-from cmlptr_geo.bands import Bands
 from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.readers.arrays import (
     as_image,
     decoding_of,

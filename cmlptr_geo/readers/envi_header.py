@@ -12,8 +12,8 @@ from rasterio.crs import CRS
 from rasterio.errors import NotGeoreferencedWarning
 from rasterio.io import MemoryFile
 
-from cmlptr_geo.bands import Bands
 from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.readers.band_tags import wavelengths_in_names
 from cmlptr_geo.readers.files import File
 from cmlptr_geo.readers.product import check_length, make_bands, warn

@@ -15,8 +15,8 @@ from typing import IO
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
+from cmlptr_geo.arrays.labelled import without_credentials
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.labelled import without_credentials
 from cmlptr_geo.readers.archives import members, open_member, virtual_path
 from cmlptr_geo.readers.limits import MAX_MEMBERS, check_members
 from cmlptr_geo.readers.scratch import unpacked

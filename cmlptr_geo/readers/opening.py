@@ -10,8 +10,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from cmlptr_geo.arrays.labelled import label
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.labelled import label
 from cmlptr_geo.readers.files import File
 from cmlptr_geo.readers.formats import open_product
 from cmlptr_geo.readers.limits import check_shape

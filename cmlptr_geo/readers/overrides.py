@@ -9,8 +9,8 @@ from rasterio.crs import CRS
 from rasterio.env import Env
 from rasterio.errors import CRSError
 
-from cmlptr_geo.bands import Bands
 from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.readers.formats import open_user_mask
 from cmlptr_geo.readers.masks import check_overlap
 from cmlptr_geo.readers.placement import Part, finest

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmlptr_geo.bands import Bands
+from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.readers.files import File, matching
 from cmlptr_geo.readers.gdal import holds_counts, open_mask, with_image
 from cmlptr_geo.readers.product import Mask, Product, uses_masks

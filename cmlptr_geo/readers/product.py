@@ -12,9 +12,9 @@ import numpy as np
 from affine import Affine
 from rasterio.crs import CRS
 
-from cmlptr_geo.bands import Bands, Curve
+from cmlptr_geo.arrays.labelled import nanometres_per_unit
 from cmlptr_geo.errors import CmlptrError, CmlptrWarning
-from cmlptr_geo.labelled import nanometres_per_unit
+from cmlptr_geo.imagery.bands import Bands, Curve
 from cmlptr_geo.readers.files import File
 from cmlptr_geo.settings import ReadSettings
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cmlptr_geo.bands import Bands, Curve
 from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.imagery.bands import Bands, Curve
 from cmlptr_geo.readers.product import option
 from cmlptr_geo.readers.sensors import band_key, bands_from_curves, sensor_bands, sensor_names
 from cmlptr_geo.readers.tables import Column, read_table

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cmlptr_geo.bands import Bands, Curve
-from cmlptr_geo.labelled import nanometres_per_unit
+from cmlptr_geo.arrays.labelled import nanometres_per_unit
+from cmlptr_geo.imagery.bands import Bands, Curve
 from cmlptr_geo.readers.product import make_bands
 
 SENTINEL2_BANDS = tuple(f"B{n}" for n in "01 02 03 04 05 06 07 08 8A 09 10 11 12".split())  # noqa: SIM905

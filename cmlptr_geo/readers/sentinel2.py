@@ -9,8 +9,8 @@ from pathlib import PurePosixPath
 
 import numpy as np
 
-from cmlptr_geo.bands import Bands, Curve
 from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.imagery.bands import Bands, Curve
 from cmlptr_geo.readers.files import File
 from cmlptr_geo.readers.gdal import holds_counts, open_gdal, open_mask, with_image
 from cmlptr_geo.readers.masks import coded_layer

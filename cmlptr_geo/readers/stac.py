@@ -11,8 +11,8 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from cmlptr_geo.bands import Bands
 from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.readers.files import File
 from cmlptr_geo.readers.gdal import holds_counts, open_gdal, open_mask, with_image
 from cmlptr_geo.readers.limits import MAX_TEXT_BYTES

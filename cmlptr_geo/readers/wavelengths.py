@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from cmlptr_geo.bands import Bands
+from cmlptr_geo.arrays.labelled import nanometres_per_unit, without_credentials
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.labelled import nanometres_per_unit, without_credentials
+from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.readers.files import File
 from cmlptr_geo.readers.product import make_bands, option
 from cmlptr_geo.readers.tables import UNIT, Column, quantity, read_table

@@ -15,9 +15,9 @@ from dask.base import tokenize
 from rasterio.errors import RasterioError
 
 from cmlptr_geo._version import __version__
-from cmlptr_geo.decoding import may_be_black, padding
+from cmlptr_geo.arrays.decoding import may_be_black, padding
+from cmlptr_geo.arrays.labelled import without_credentials
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.labelled import without_credentials
 from cmlptr_geo.readers.files import File, stamp
 from cmlptr_geo.readers.masks import flags
 from cmlptr_geo.readers.placement import Part, finest, nearest, same_grid

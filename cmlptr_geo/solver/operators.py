@@ -8,7 +8,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from cmlptr_geo.bands import FWHM_PER_SIGMA
+from cmlptr_geo.imagery.bands import FWHM_PER_SIGMA
 
 Matrix: TypeAlias = np.ndarray | sparse.sparray | sparse.spmatrix
 

@@ -19,11 +19,11 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from cmlptr_geo._version import __version__
-from cmlptr_geo.bands import Bands
-from cmlptr_geo.decoding import Decoding
+from cmlptr_geo.arrays.decoding import Decoding
+from cmlptr_geo.arrays.labelled import bands_of, without_credentials
+from cmlptr_geo.arrays.layout import in_standard_order, transform_of
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.labelled import bands_of, without_credentials
-from cmlptr_geo.layout import in_standard_order, transform_of
+from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.writers.options import DEFAULT_BLOCK
 from cmlptr_geo.writers.schedule import Index
 

@@ -10,8 +10,8 @@ import rasterio
 from rasterio.enums import ColorInterp
 from rasterio.io import MemoryFile
 
-from cmlptr_geo.bands import Bands
 from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.writers.quantise import Storage
 from cmlptr_geo.writers.raster import Raster
 

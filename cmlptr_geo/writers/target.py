@@ -10,8 +10,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from cmlptr_geo.arrays.labelled import without_credentials
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.labelled import without_credentials
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers.options import checked_options
 

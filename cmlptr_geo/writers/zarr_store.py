@@ -14,8 +14,8 @@ import google_crc32c
 import numpy as np
 import xarray as xr
 
+from cmlptr_geo.arrays.labelled import label
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.labelled import label
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers.journal import Record
 from cmlptr_geo.writers.pools import active_client

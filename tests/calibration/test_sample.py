@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from cmlptr_geo.calibration.sample import draw
-from cmlptr_geo.patch import Layer, Patch
+from cmlptr_geo.imagery.patch import Layer, Patch
 
 
 def sample(side, ratio=3, has_data=lambda rows, cols: True):

@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cmlptr_geo.imagery.patch import Layer
 from cmlptr_geo.model.link import Link
 from cmlptr_geo.model.optics import Blur, Optics, Shift
-from cmlptr_geo.patch import Layer
 
 SHAPE = 61, 74
 DRIFT = Shift(

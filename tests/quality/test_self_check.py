@@ -10,8 +10,8 @@ from scipy import ndimage
 import cmlptr_geo as cg
 from cmlptr_geo import fusion
 from cmlptr_geo.align.pair import Pair
+from cmlptr_geo.imagery.patch import Layer
 from cmlptr_geo.model.optics import Optics
-from cmlptr_geo.patch import Layer
 from cmlptr_geo.quality import consistency, reduced_scale
 from cmlptr_geo.quality.degrading import coarsened
 from cmlptr_geo.settings import FuseSettings

@@ -9,8 +9,8 @@ import rasterio
 import xarray as xr
 from affine import Affine
 
-from cmlptr_geo.bands import Bands
-from cmlptr_geo.labelled import label
+from cmlptr_geo.arrays.labelled import label
+from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers import write_geotiff, write_zarr
 

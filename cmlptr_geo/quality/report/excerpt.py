@@ -11,9 +11,9 @@ import numpy as np
 from cmlptr_geo.calibration.sample import draw
 from cmlptr_geo.fusion import Fusion, Plan
 from cmlptr_geo.geometry.grid import Window, grow, intersect, relative
+from cmlptr_geo.imagery.patch import Patch
 from cmlptr_geo.model.link import Link
 from cmlptr_geo.model.tile import fuse_patch
-from cmlptr_geo.patch import Patch
 from cmlptr_geo.resources import one_blas_thread
 
 # Lossless pictures of this size keep the page under 2 MB even if they show pure noise.

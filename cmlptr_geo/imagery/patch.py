@@ -28,8 +28,14 @@ class Patch:
     """The cube and the fine image over one place.
 
     `fine` has a layer for each pixel size in the fine image, finest first. The first lies on the
-    output grid.
+    output grid. `others` has the same for each further date; the first layers of all dates cover
+    the same output pixels.
     """
 
     coarse: Layer
     fine: tuple[Layer, ...]
+    others: tuple[tuple[Layer, ...], ...] = ()
+
+    @property
+    def dates(self) -> tuple[tuple[Layer, ...], ...]:
+        return (self.fine, *self.others)

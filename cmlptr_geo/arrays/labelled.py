@@ -15,8 +15,8 @@ import xarray as xr
 from affine import Affine
 from xarray.indexes import PandasIndex
 
-from cmlptr_geo.bands import Bands, Curve
 from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.imagery.bands import Bands, Curve
 
 _WAVELENGTH_NAMES = ("wavelength", "wavelengths", "center_wavelength", "radiation_wavelength")
 _GOOD_NAMES = ("good", "good_wavelengths", "bbl")

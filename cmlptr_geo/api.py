@@ -1,0 +1,83 @@
+"""The public functions that take a pair."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import xarray as xr
+
+from cmlptr_geo.align import Image
+from cmlptr_geo.fusion import plan, prepare
+from cmlptr_geo.quality.self_check import SelfCheck, check_fusion
+from cmlptr_geo.settings import FuseSettings
+
+
+def fuse(hsi: Image, msi: Image, **settings: Any) -> xr.DataArray:
+    """Give a hyperspectral cube the detail of a finer image of the same place.
+
+    A bounded sample is read at once, to calibrate. The rest is computed tile by tile when it is
+    asked for, on the active Dask client if there is one. The inputs are not changed.
+
+    Parameters
+    ----------
+    hsi
+        The coarse cube: a path, or any DataArray with a CRS and wavelengths.
+    msi
+        The fine image: a path, a DataArray, a Dataset with a variable for each band, or a list of
+        paths or DataArrays of any resolutions. Its CRS and grid need not match the cube's.
+    **settings
+        The options of ``cmlptr fuse``: `method`, `rank`, `gamma`, `srf`, `psf_fwhm`, `register`,
+        `tile`, `overlap` and `bounds`. What is not given is estimated from the pair.
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy float32 (band, y, x) values in the cube's units, with all of its bands, on the fine
+        image's grid cut to the overlap. Bad bands, and pixels that either image lacks, are NaN.
+
+    Raises
+    ------
+    CmlptrError
+        If the two cannot be fused. The message names the cause and the remedy.
+    """
+    return prepare(plan(hsi, msi, FuseSettings.from_keywords(settings))).cube()
+
+
+def uncertainty(hsi: Image, msi: Image, **settings: Any) -> xr.DataArray:
+    """Predict the error of `fuse(hsi, msi, **settings)`, pixel by pixel, with no reference.
+
+    Returns
+    -------
+    xarray.DataArray
+        Two lazy bands on the result's grid. Band 1, "rms_error", is the predicted root mean square
+        error over bands, in the cube's units. Band 2, "disagreement", is 1 where the two images
+        show different things, such as a cloud or a harvested field, and 0 elsewhere.
+    """
+    return prepare(plan(hsi, msi, FuseSettings.from_keywords(settings))).uncertainty()
+
+
+def self_check(hsi: Image, msi: Image, **settings: Any) -> SelfCheck:
+    """Score the fusion of a pair without a ground truth, on a sample of bounded size.
+
+    The result is degraded to each input and compared with it. Then both inputs are degraded by the
+    estimated blur, calibrated afresh and fused, and that result is compared with the original
+    cube, beside cubic upsampling.
+
+    Parameters
+    ----------
+    hsi, msi, **settings
+        As for `fuse`.
+
+    Returns
+    -------
+    SelfCheck
+        The figures; print it for a summary.
+
+    Warns
+    -----
+    CmlptrWarning
+        If fusion does not beat upsampling, if the scene is too small to tell, or if the result is
+        far from either input.
+    """
+    fusion = prepare(plan(hsi, msi, FuseSettings.from_keywords(settings)))
+    return check_fusion(fusion, fusion.plan.sample())

@@ -1,0 +1,1 @@
+"""Labelled DataArrays: their coordinates, their dimensions, and their scale and nodata."""

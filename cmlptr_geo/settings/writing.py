@@ -1,0 +1,28 @@
+"""The settings of an output."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from cmlptr_geo.settings import checks
+from cmlptr_geo.settings.base import Settings, setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class WriteSettings(Settings):
+    """How a result is stored."""
+
+    python_place = "give it to .cmlptr.to_geotiff() or .cmlptr.to_zarr()"
+
+    dtype: Literal["float32", "int16"] = setting("float32", "Stored type; int16 has a scale.")
+    co: Mapping[str, str] | None = setting(
+        None, "A GeoTIFF creation option.", "NAME=VALUE", check=checks.creation_options
+    )
+    overviews: bool = setting(False, "Add overviews, for quick display.")
+    cog: bool = setting(False, "Write a Cloud Optimized GeoTIFF.")
+    envi_header: bool = setting(False, "Write an ENVI header beside the output.")
+    stac: bool = setting(False, "Write a STAC item beside the output.")
+    overwrite: bool = setting(False, "Replace the output if it exists.")
+    resume: bool = setting(False, "Keep the finished tiles of an interrupted run.")
