@@ -11,12 +11,13 @@ from rasterio.enums import Resampling
 
 from cmlptr_geo.arrays.labelled import bands_of, label
 from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.fusion import plan, prepare
 from cmlptr_geo.quality.figures import comparison_figure
 from cmlptr_geo.quality.metrics import Scores, score
 from cmlptr_geo.quality.pictures import nearest_bands
 from cmlptr_geo.quality.simulation import coarse_image, fine_image, gaussian_bands, with_noise
 from cmlptr_geo.readers import open_raster
-from cmlptr_geo.settings import WriteSettings
+from cmlptr_geo.settings import FuseSettings, WriteSettings
 from cmlptr_geo.writers import Progress, check_target, replacing, write_geotiff
 
 CREDIT = (
