@@ -10,17 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers import (
-    dlr,
-    emit,
-    envi,
-    landsat,
-    neon,
-    planetscope,
-    prisma,
-    sentinel2,
-    tanager,
-)
+from cmlptr_geo.readers import envi
 from cmlptr_geo.readers.archives import is_archive
 from cmlptr_geo.readers.cf import open_cf
 from cmlptr_geo.readers.files import File, matching
@@ -28,8 +18,18 @@ from cmlptr_geo.readers.gdal import open_gdal, open_mask, with_image
 from cmlptr_geo.readers.hdf5 import open_hdf5
 from cmlptr_geo.readers.masks import any_set, coded_layer
 from cmlptr_geo.readers.product import Mask, Product, join_products, option
+from cmlptr_geo.readers.products import (
+    dlr,
+    emit,
+    landsat,
+    neon,
+    planetscope,
+    prisma,
+    sentinel2,
+    tanager,
+)
+from cmlptr_geo.readers.products.stac import is_item, open_item
 from cmlptr_geo.readers.sensors import nominal_bands
-from cmlptr_geo.readers.stac import is_item, open_item
 from cmlptr_geo.readers.windows import failures_named
 from cmlptr_geo.settings import ReadSettings
 
@@ -43,6 +43,11 @@ _LEADS = (
     r".*\.(tiff?|jp2|vrt)",
     r".*\.(zip|tar)",
 )
+
+
+def find_products(files: Sequence[File], settings: ReadSettings) -> list[Product]:
+    """One product for each tile or scene in these files, folders and archives."""
+    return [open_product(files, settings)]
 
 
 def open_product(files: Sequence[File], settings: ReadSettings) -> Product:

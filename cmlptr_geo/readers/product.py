@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from functools import reduce
 from typing import Any, Protocol
 
@@ -64,13 +65,17 @@ class Mask:
 
 @dataclass(frozen=True)
 class Product:
-    """Images whose bands follow one another. `sidecars` are the metadata files that were read."""
+    """Images whose bands follow one another. `sidecars` are the metadata files that were read.
+
+    `time` is when the scene was acquired, in UTC.
+    """
 
     kind: str
     images: tuple[Image, ...]
     masks: tuple[Mask, ...] = ()
     sidecars: tuple[File, ...] = ()
     tags: Mapping[str, str] = field(default_factory=dict)
+    time: datetime | None = None
 
 
 def make_bands(
@@ -134,6 +139,7 @@ def join_products(products: Sequence[Product]) -> Product:
         tuple(masks.values()),
         tuple(file for product in products for file in product.sidecars),
         products[0].tags if len(products) == 1 else {},
+        next((product.time for product in products if product.time), None),
     )
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from cmlptr_geo import CmlptrError, CmlptrWarning
 from cmlptr_geo.arrays.labelled import bands_of
 from cmlptr_geo.readers import open_raster
-from cmlptr_geo.readers.landsat import parse_mtl
+from cmlptr_geo.readers.products.landsat import parse_mtl
 from tests.readers.makers import assert_values, counts, grid, raster, zipped
 
 FINE, COARSE = counts((12, 12), "uint16"), counts((6, 6), "uint16", seed=1)

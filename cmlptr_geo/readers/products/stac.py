@@ -26,6 +26,7 @@ from cmlptr_geo.readers.product import (
     uses_masks,
     warn,
 )
+from cmlptr_geo.readers.products.sentinel2 import SATURATED
 from cmlptr_geo.readers.sensors import (
     SENTINEL2_60M,
     SENTINEL2_BANDS,
@@ -33,7 +34,6 @@ from cmlptr_geo.readers.sensors import (
     named_bands,
     nominal_bands,
 )
-from cmlptr_geo.readers.sentinel2 import SATURATED
 from cmlptr_geo.readers.text import read_text
 from cmlptr_geo.settings import ReadSettings
 
