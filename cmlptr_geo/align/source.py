@@ -6,6 +6,7 @@ import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from datetime import datetime
 from itertools import product
 from operator import getitem
 from pathlib import Path
@@ -19,9 +20,10 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.tokenize import tokenize
 
 from cmlptr_geo import readers
-from cmlptr_geo.arrays.decoding import Decoding, may_be_black, padding
+from cmlptr_geo.arrays.decoding import Decoding, may_be_black, padding, with_ceiling, with_colours
 from cmlptr_geo.arrays.labelled import bands_of, without_credentials
 from cmlptr_geo.arrays.layout import in_standard_order, transform_of
+from cmlptr_geo.arrays.times import time_dim, time_of
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.geometry.grid import Grid, Window, is_empty
 from cmlptr_geo.imagery.bands import Bands
@@ -43,6 +45,14 @@ class Source:
     bands: Bands
     decoding: Decoding
     files: tuple[Path, ...]
+    time: datetime | None
+
+    @classmethod
+    def dates(cls, image: Image, role: str, prefix: str) -> list[Source]:
+        """One source for each date of an image, in the order given."""
+        if isinstance(image, xr.DataArray) and (dim := time_dim(image)):
+            return [cls.of(image.isel({dim: i}), role, prefix) for i in range(image.sizes[dim])]
+        return [cls.of(image, role, prefix)]
 
     @classmethod
     def of(cls, image: Image, role: str, prefix: str) -> Source:
@@ -68,10 +78,17 @@ class Source:
             raise CmlptrError(f"{name} has no good band: all {len(bands)} are flagged bad or empty")
         reader = readers.window_reader(array)
         decoding = Decoding.of(array, bands.good, name)
+        if not reader:
+            bands = with_colours(bands, bands.colours, array.dtype)
+            bands = with_ceiling(bands, array.dtype, decoding.scales, decoding.offsets)
         if array.chunks is None and not array.variable._in_memory:
             array = array.chunk(_LAZY_CHUNKS)  # opened without chunks; .data would load it whole
         decoding = replace(decoding, padded=_may_be_padded(array, reader, decoding))
-        return cls(name, array, reader, grid, bands, decoding, readers.input_files(given))
+        time = time_of(given)
+        return cls(name, array, reader, grid, bands, decoding, readers.input_files(given), time)
+
+    def examined(self, window: Window | None = None) -> Source:
+        return self
 
     def __dask_tokenize__(self) -> Any:
         return tokenize(self.reader or self.array.data, self.decoding)

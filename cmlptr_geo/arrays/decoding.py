@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from cmlptr_geo.errors import CmlptrError, CmlptrWarning
+from cmlptr_geo.imagery.bands import COLOURS, Bands
 
 _FILL_NAMES = ("_FillValue", "missing_value", "nodata", "nodatavals")
 # What software pads an image with. No real spectrum holds one of these in every band.
@@ -35,6 +38,24 @@ def may_be_black(dtype: np.dtype, count: int) -> bool:
     Such an image has a border only if one of its corners is padded, as every border pads one.
     """
     return dtype.itemsize == 1 or count == 1
+
+
+def with_colours(bands: Bands, marked: Sequence[str | None], dtype: np.dtype) -> Bands:
+    """A photograph's colours: as they are marked, or else those of three plain 8-bit bands."""
+    if not any(marked) and len(bands) == 3 and dtype == np.uint8:
+        marked = COLOURS
+    named = any(not re.fullmatch(r"band[ _]?\d+|[rgb]|alpha|nir", n.lower()) for n in bands.names)
+    if named or np.isfinite(bands.wavelength).any():
+        return bands
+    return replace(bands, colours=tuple(marked))
+
+
+def with_ceiling(bands: Bands, dtype: np.dtype, scale: Any, offset: Any) -> Bands:
+    """Unsigned integers of 8 or 16 bits saturate at their largest value."""
+    if dtype.kind != "u" or dtype.itemsize > 2:
+        return bands
+    ceiling = np.iinfo(dtype).max * np.asarray(scale, float) + offset
+    return replace(bands, ceiling=np.broadcast_to(ceiling, len(bands)))
 
 
 @dataclass(frozen=True)

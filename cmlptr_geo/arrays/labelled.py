@@ -6,6 +6,7 @@ import json
 import os
 import re
 from collections.abc import Mapping
+from datetime import datetime
 from functools import cache
 from typing import Any
 
@@ -15,8 +16,9 @@ import xarray as xr
 from affine import Affine
 from xarray.indexes import PandasIndex
 
+from cmlptr_geo.arrays.times import as_datetime64
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.imagery.bands import Bands, Curve
+from cmlptr_geo.imagery.bands import COLOURS, Bands, Curve
 
 _WAVELENGTH_NAMES = ("wavelength", "wavelengths", "center_wavelength", "radiation_wavelength")
 _GOOD_NAMES = ("good", "good_wavelengths", "bbl")
@@ -52,7 +54,14 @@ class _UnsortedIndex(PandasIndex):
 
 
 def label(
-    data: Any, bands: Bands, transform: Affine, crs: Any, attrs: Mapping[str, Any] | None = None
+    data: Any,
+    bands: Bands,
+    transform: Affine,
+    crs: Any,
+    attrs: Mapping[str, Any] | None = None,
+    *,
+    name: str | None = None,
+    time: datetime | None = None,
 ) -> xr.DataArray:
     """Wrap (band, y, x) values, without touching them. `crs` may be None."""
     count, height, width = data.shape
@@ -63,6 +72,12 @@ def label(
         "good": ("band", np.array(bands.good, bool)),
         "band_name": ("band", np.array(bands.names, str)),
     }
+    if any(bands.colours):
+        coords["colour"] = ("band", np.array([colour or "" for colour in bands.colours]))
+    if np.isfinite(bands.ceiling).any():
+        coords["ceiling"] = ("band", np.array(bands.ceiling, float))
+    if time is not None:
+        coords["time"] = as_datetime64(time)
     if transform.b == 0 and transform.d == 0:
         coords["y"] = transform.f + transform.e * (np.arange(height) + 0.5)
         coords["x"] = transform.c + transform.a * (np.arange(width) + 0.5)
@@ -71,7 +86,7 @@ def label(
         coords["row"] = ("y", np.arange(height), {"transform": list(transform[:6])})
         coords["column"] = ("x", np.arange(width))
     array = xr.DataArray(data, coords, ("band", "y", "x"), attrs=dict(attrs or {}))
-    array.name = None
+    array.name = name
     array["wavelength"].attrs["standard_name"] = "radiation_wavelength"
     curves = {
         name: {"wavelength": curve.wavelength.tolist(), "response": curve.response.tolist()}
@@ -120,7 +135,16 @@ def bands_of(array: xr.DataArray) -> Bands:
     names = _band_names(array)
     stored = array.attrs.get("responses", {})
     curves = json.loads(stored) if isinstance(stored, str) else stored
-    return Bands(names, wavelength, fwhm, good, tuple(_curve(curves.get(name)) for name in names))
+    colours, ceiling = _on_band(array, ("colour",)), _on_band(array, ("ceiling",))
+    return Bands(
+        names,
+        wavelength,
+        fwhm,
+        good,
+        tuple(_curve(curves.get(name)) for name in names),
+        () if colours is None else tuple(c if c in COLOURS else None for c in _texts(colours)),
+        np.empty(0) if ceiling is None else _numbers(ceiling),
+    )
 
 
 def nanometres_per_unit(centres: np.ndarray, units: str | None = None) -> float:
@@ -183,12 +207,16 @@ def _numbers(coordinate: xr.DataArray) -> np.ndarray:
     return np.where(values > 0, values, np.nan)
 
 
+def _texts(coordinate: xr.DataArray) -> tuple[str, ...]:
+    items = coordinate.values.ravel().tolist()
+    return tuple(item.decode() if isinstance(item, bytes) else str(item) for item in items)
+
+
 def _band_names(array: xr.DataArray) -> tuple[str, ...]:
     count = array.sizes["band"]
     for coordinate in (_on_band(array, ("band_name",)), _on_band(array, ("band",))):
         if coordinate is not None and coordinate.dtype.kind in "UOST":
-            names = coordinate.values.ravel().tolist()
-            return tuple(n.decode() if isinstance(n, bytes) else str(n) for n in names)
+            return _texts(coordinate)
     described = array.attrs.get("long_name")
     if isinstance(described, tuple | list) and len(described) == count:
         return tuple(str(name or f"band {i}") for i, name in enumerate(described, 1))

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 FWHM_PER_SIGMA = 2.354820045
+COLOURS = ("red", "green", "blue")
 
 
 @dataclass(frozen=True)
@@ -20,13 +21,25 @@ class Curve:
 
 @dataclass(frozen=True)
 class Bands:
-    """One entry a band, in the image's order. Wavelengths and widths are nm, NaN where unknown."""
+    """One entry a band, in the image's order. Wavelengths and widths are nm, NaN where unknown.
+
+    `colours` says which bands are a photograph's "red", "green" and "blue". `ceiling` is the scaled
+    value at which a band saturates. Left out, they become None and NaN for each band.
+    """
 
     names: tuple[str, ...]
     wavelength: np.ndarray
     fwhm: np.ndarray
     good: np.ndarray
     curves: tuple[Curve | None, ...]
+    colours: tuple[str | None, ...] = ()
+    ceiling: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    def __post_init__(self) -> None:
+        if len(self.colours) != len(self):
+            object.__setattr__(self, "colours", (None,) * len(self))
+        if len(self.ceiling) != len(self):
+            object.__setattr__(self, "ceiling", np.full(len(self), np.nan))
 
     def __len__(self) -> int:
         return len(self.names)
@@ -39,6 +52,8 @@ class Bands:
             self.fwhm[index],
             self.good[index],
             tuple(self.curves[i] for i in index),
+            tuple(self.colours[i] for i in index),
+            self.ceiling[index],
         )
 
     def joined(self, other: Bands) -> Bands:
@@ -48,4 +63,6 @@ class Bands:
             np.concatenate([self.fwhm, other.fwhm]),
             np.concatenate([self.good, other.good]),
             self.curves + other.curves,
+            self.colours + other.colours,
+            np.concatenate([self.ceiling, other.ceiling]),
         )

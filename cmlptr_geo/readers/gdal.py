@@ -19,7 +19,9 @@ from rasterio.env import set_gdal_config
 from rasterio.errors import NotGeoreferencedWarning
 from rasterio.io import DatasetReader
 
+from cmlptr_geo.arrays.decoding import with_colours
 from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.imagery.bands import COLOURS, Bands
 from cmlptr_geo.readers.band_tags import bands_from_tags
 from cmlptr_geo.readers.files import File
 from cmlptr_geo.readers.limits import check_shape
@@ -42,6 +44,8 @@ class GdalSource:
     shape: tuple[int, int, int]
     indexes: tuple[int, ...]
     validity: bool = False
+    dtype: np.dtype | None = None
+    lossy: bool = False
 
     def read(self, rows: slice, cols: slice) -> np.ndarray:
         dataset = _handle(self.file)
@@ -69,10 +73,16 @@ def open_gdal(file: File, settings: ReadSettings) -> Product:
         chosen = np.array(indexes, int) - 1
         nodata = np.array(dataset.nodatavals, float)[chosen]
         image = Image(
-            GdalSource(file, (len(indexes), dataset.height, dataset.width), tuple(indexes)),
+            GdalSource(
+                file,
+                (len(indexes), dataset.height, dataset.width),
+                tuple(indexes),
+                dtype=np.result_type(*dataset.dtypes),
+                lossy=_is_lossy(dataset),
+            ),
             dataset.transform,
             dataset.crs or None,
-            bands_from_tags(file, dataset, settings).take(chosen),
+            _with_colours(bands_from_tags(file, dataset, settings), dataset).take(chosen),
             np.array(dataset.scales)[chosen],
             np.array(dataset.offsets)[chosen],
             None if set(dataset.nodatavals) == {None} else nodata,
@@ -152,6 +162,19 @@ def _checked(file: File) -> DatasetReader:
         dataset.close()
         raise
     return dataset
+
+
+def _with_colours(bands: Bands, dataset: DatasetReader) -> Bands:
+    """GDAL marks any three 8-bit bands as red, green and blue, so other labels overrule it."""
+    marked = [item.name if item.name in COLOURS else None for item in dataset.colorinterp]
+    return with_colours(bands, marked, np.dtype(dataset.dtypes[0]))
+
+
+def _is_lossy(dataset: DatasetReader) -> bool:
+    structure = dataset.tags(ns="IMAGE_STRUCTURE")
+    method = f"{dataset.driver} {structure.get('COMPRESSION')}"
+    exact = structure.get("COMPRESSION_REVERSIBILITY") == "LOSSLESS"
+    return not exact and bool(re.search("JPEG|WEBP|JXL|ECW|MrSID", method))
 
 
 def _has_true_alpha(dataset: DatasetReader) -> bool:

@@ -10,14 +10,16 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from cmlptr_geo.arrays.decoding import with_ceiling
 from cmlptr_geo.arrays.labelled import label
 from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.readers.files import File
 from cmlptr_geo.readers.formats import open_product
 from cmlptr_geo.readers.limits import check_shape
 from cmlptr_geo.readers.overrides import overridden
 from cmlptr_geo.readers.placement import with_own_grids
-from cmlptr_geo.readers.product import join_bands
+from cmlptr_geo.readers.product import Image, join_bands
 from cmlptr_geo.readers.windows import WindowReader, failures_named
 from cmlptr_geo.settings import ReadSettings
 
@@ -59,11 +61,18 @@ def open_raster(path: _PathLike | Sequence[_PathLike], **settings: Any) -> xr.Da
         meta=np.empty((0, 0, 0), np.float32),
     )
     product, grid = reader.product, reader.grid
-    bands = join_bands([image.bands for image in product.images])
+    bands = join_bands([_saturating(image) for image in product.images])
     array = label(data, bands, grid.transform, grid.crs, {"source": name, **product.tags})
     array = with_own_grids(array, reader.parts, grid)
     array.encoding.update(input_files=reader.files, window_reader=reader)
     return array
+
+
+def open_pair(
+    paths: Sequence[_PathLike], cube: ReadSettings, fine: ReadSettings
+) -> tuple[xr.DataArray, list[xr.DataArray]]:
+    """The cube, which the first path starts, and each date of the fine image."""
+    return open_raster(paths[0], **vars(cube)), [open_raster(paths[1:], **vars(fine))]
 
 
 def window_reader(array: xr.DataArray) -> WindowReader | None:
@@ -72,6 +81,11 @@ def window_reader(array: xr.DataArray) -> WindowReader | None:
     if isinstance(reader, WindowReader) and array.chunks and array.data.name == _dask_name(reader):
         return reader
     return None
+
+
+def _saturating(image: Image) -> Bands:
+    dtype = getattr(image.source, "dtype", None)
+    return with_ceiling(image.bands, np.dtype(dtype), image.scale, image.offset)
 
 
 def _paths(path: Any) -> list[_PathLike]:

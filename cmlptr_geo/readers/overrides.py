@@ -72,7 +72,9 @@ def _with_bands(images: tuple[Image, ...], given: Bands, name: str) -> tuple[Ima
         old = image.bands
         new = given.take(np.arange(end - len(old), end))
         fwhm = np.where(np.isnan(new.fwhm), old.fwhm, new.fwhm)
-        bands = replace(new, names=old.names, fwhm=fwhm, good=old.good & new.good)
+        bands = replace(
+            new, names=old.names, fwhm=fwhm, good=old.good & new.good, colours=old.colours
+        )
         changed.append(replace(image, bands=bands))
     return tuple(changed)
 

@@ -6,9 +6,11 @@ import difflib
 import math
 import numbers
 import os
+import re
 import reprlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
@@ -69,6 +71,33 @@ def wavelengths(value: Any) -> str | Path | tuple[float, ...]:
     if isinstance(value, str | os.PathLike):
         return name_or_path(value)
     return _numbers(value, "a list of positive numbers or the path of a table", above=0)
+
+
+def band_choice(value: Any) -> str | tuple[str, ...]:
+    wanted = "names, patterns, numbers or wavelengths, such as 'B02,B03', '1-40' or '400-1000nm'"
+    if isinstance(value, str) and value.strip(" ,;"):
+        return value
+    items = np.ravel(np.array(list(value) if isinstance(value, Iterable) else value, object))
+    named = all(isinstance(item, str | numbers.Integral) and item is not True for item in items)
+    if isinstance(value, str | bytes | Mapping) or not items.size or not named:
+        raise _Wanted(wanted)
+    return tuple(map(str, items))
+
+
+def date_choice(value: Any) -> str:
+    """A number from 1, or the start of a time in ISO 8601."""
+    if isinstance(value, datetime) and value.tzinfo:
+        value = value.astimezone(UTC).replace(tzinfo=None)
+    typed = str(value).strip().upper().replace(" ", "T").removesuffix("Z")
+    if re.fullmatch(r"[1-9]\d{0,2}|\d{4}(-(0[1-9]|1[0-2]))?", typed):
+        return typed
+    try:
+        time = datetime.fromisoformat(typed)
+    except ValueError:
+        raise _Wanted("a date such as 2024-06-12, or a date's number from 1") from None
+    time = time.astimezone(UTC) if time.tzinfo else time
+    at_midnight = (time.hour, time.minute) == (0, 0)
+    return f"{time:%Y-%m-%d}" if at_midnight else f"{time:%Y-%m-%dT%H:%M}"
 
 
 def crs(value: Any) -> str:

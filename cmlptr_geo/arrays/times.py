@@ -1,0 +1,69 @@
+"""When an image was taken: along an array's time axis, or in a name. All times are UTC."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable
+from contextlib import suppress
+from datetime import UTC, datetime
+
+import numpy as np
+import xarray as xr
+
+_TIME_NAMES = ("time", "t", "date", "dates", "datetime", "solar_day", "valid_time")
+# 20240612, 2024-06-12 or 2024_06_12, with or without a time of day.
+_IN_NAME = re.compile(
+    r"(?<![\d.])(19[7-9]\d|20\d\d)([-_.]?)(\d\d)\2(\d\d)"
+    r"(?:[Tt_ ]?([01]\d|2[0-3])[-:]?([0-5]\d)[-:]?([0-5]\d)(?:\.\d+)?Z?)?(?!\d)"
+)
+
+
+def time_dim(array: xr.DataArray) -> Hashable | None:
+    """The dimension that counts dates, known by its name, its CF attributes or its values."""
+    for dim in array.dims:
+        attrs = array[dim].attrs
+        if (
+            str(dim).casefold() in _TIME_NAMES
+            or array[dim].dtype.kind == "M"
+            or attrs.get("axis") == "T"
+            or attrs.get("standard_name") == "time"
+            or " since " in str(attrs.get("units"))
+        ):
+            return dim
+    return None
+
+
+def time_of(array: xr.DataArray) -> datetime | None:
+    """The time in a coordinate that holds just one."""
+    for name, coordinate in array.coords.items():
+        if coordinate.size == 1 and str(name).casefold() in _TIME_NAMES:
+            return _decoded(coordinate.variable)
+    return None
+
+
+def as_datetime64(time: datetime | None) -> np.datetime64:
+    if time is not None and time.tzinfo:
+        time = time.astimezone(UTC).replace(tzinfo=None)
+    return np.datetime64(time or "NaT", "ns")
+
+
+def time_in_name(name: str) -> tuple[datetime | None, str]:
+    """The first time in a name, and what is left of the name without any."""
+    found = []
+    for match in _IN_NAME.finditer(name):
+        year, _, month, day, *clock = match.groups("0")
+        with suppress(ValueError):
+            hour, minute, second = map(int, clock)
+            found.append(datetime(int(year), int(month), int(day), hour, minute, second, 0, UTC))
+            name = name.replace(match[0], "", 1)
+    return (found[0], name.strip("_-. ")) if found else (None, name)
+
+
+def _decoded(variable: xr.Variable) -> datetime | None:
+    if " since " in str(variable.attrs.get("units")):
+        with suppress(ValueError):
+            variable = xr.decode_cf(xr.Dataset({"when": variable})).variables["when"]
+    if variable.dtype.kind != "M":
+        return time_in_name(str(variable.values.ravel()[0]))[0]
+    time = variable.values.ravel().astype("datetime64[us]").item()
+    return time and time.replace(tzinfo=UTC)
