@@ -1,22 +1,26 @@
-"""Cuts patches out of both inputs. It is small, and all that a task knows about them."""
+"""Cuts patches out of the inputs. It is small, and all that a task knows about them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 
+from cmlptr_geo.align.aoi import masked
 from cmlptr_geo.align.views import View
 from cmlptr_geo.arrays.decoding import Decoding
 from cmlptr_geo.geometry.grid import Window, enclose, grow, intersect, is_empty, relative, shape_of
+from cmlptr_geo.geometry.polygons import Polygons
 from cmlptr_geo.geometry.tiles import Tiling
 from cmlptr_geo.imagery.patch import Layer, Patch
 from cmlptr_geo.readers import WindowReader
 from cmlptr_geo.resources import one_blas_thread
 
 TileFunction = Callable[[Patch, Window], Any]
+Dates = list[tuple[Layer, ...]]
 
 
 @dataclass(frozen=True)
@@ -48,37 +52,69 @@ class Cutter:
         ]
 
 
+def by_date(cut: Iterable[tuple[Layer, ...]], counts: Sequence[int], window: Window) -> Dates:
+    """Deal the cutters' layers out to the dates, with the first of each filling the window."""
+    layers = chain.from_iterable(cut)
+    return [(_filling(next(layers), window), *islice(layers, count - 1)) for count in counts]
+
+
+def _filling(layer: Layer, window: Window) -> Layer:
+    if layer.values.shape[1:] == shape_of(window):
+        return layer
+    rows, cols = (np.arange(span.start, span.stop, dtype=float) for span in window)
+    values = np.full((len(layer.values), *shape_of(window)), np.nan, np.float32)
+    values[:, *np.ix_(np.isin(rows, layer.rows), np.isin(cols, layer.cols))] = layer.values
+    return Layer(values, rows, cols, layer.step)
+
+
+def is_blank(dates: Dates, keep: Window = (slice(None), slice(None))) -> bool:
+    return all(np.isnan(layers[0].values[:, *keep]).all() for layers in dates)
+
+
 @dataclass(frozen=True)
 class TileJob:
-    """What all tiles of one array share. `extent` is the fine image's, in output pixels."""
+    """What all tiles of one array share. `extent` and `aoi` are in output pixels, and `counts`
+    has the number of layers of each date."""
 
     function: TileFunction
     count: int | None
     tiling: Tiling
     overlap: int
     extent: Window
+    aoi: Polygons | None
+    fill_gaps: bool
     cube: Cutter
-    fine: Cutter
+    fine: tuple[Cutter, ...]
+    counts: tuple[int, ...]
 
     def window(self, index: tuple[int, ...]) -> Window:
         return intersect(grow(self.tiling.window(index), self.overlap), self.extent)
 
+    def is_outside(self, index: tuple[int, ...]) -> bool:
+        """Whether a tile is known to be empty before anything is read."""
+        if self.aoi and not self.aoi.inside(self.tiling.window(index)).any():
+            return True
+        return is_empty(self.cube.needs(self.window(index)))
+
 
 def run_tile(
-    job: TileJob, cube: np.ndarray | None, fine: np.ndarray | None, block_id: tuple[int, ...]
+    job: TileJob, cube: np.ndarray | None, *fine: np.ndarray | None, block_id: tuple[int, ...]
 ) -> Any:
     """One block of the result. Where either image has nothing, as little is read as can be."""
     tile, window = job.tiling.window(block_id[1:]), job.window(block_id[1:])
     keep = relative(tile, window)
     empty = job.count and np.broadcast_to(np.float32(np.nan), (job.count, *shape_of(tile)))
-    if is_empty(job.cube.needs(window)):
+    if job.is_outside(block_id[1:]):
         return empty
-    layers = job.fine.layers(window, fine)
-    if np.isnan(layers[0].values[:, *keep]).all():
+    cut = (cutter.layers(window, stored) for cutter, stored in zip(job.fine, fine, strict=True))
+    dates = by_date(cut, job.counts, window)
+    if not job.fill_gaps and is_blank(dates, keep):
         return empty
     (coarse,) = job.cube.layers(window, cube)
     if np.isnan(coarse.values).all():
         return empty
     with one_blas_thread():
-        result = job.function(Patch(coarse, layers), keep)
+        result = job.function(Patch(coarse, dates[0], tuple(dates[1:])), keep)
+    if job.aoi:
+        result = masked(result, job.aoi.inside(tile))
     return np.asarray(result, np.float32) if job.count else result

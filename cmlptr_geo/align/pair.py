@@ -1,9 +1,11 @@
-"""Two aligned inputs, from which patches are read now, or tile by tile in a Dask graph."""
+"""Aligned inputs, from which patches are read now, or tile by tile in a Dask graph."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 
@@ -12,74 +14,130 @@ import dask.array as da
 import numpy as np
 from dask.tokenize import tokenize
 
-from cmlptr_geo.align.cutter import Cutter, TileFunction, TileJob, run_tile
+from cmlptr_geo.align.cutter import Cutter, TileFunction, TileJob, by_date, is_blank, run_tile
+from cmlptr_geo.align.dates import Feed
 from cmlptr_geo.align.source import Source
 from cmlptr_geo.align.views import View
-from cmlptr_geo.geometry.grid import Grid, Window, intersect, is_empty
+from cmlptr_geo.geometry.grid import Grid, Window, intersect
+from cmlptr_geo.geometry.polygons import Polygons
 from cmlptr_geo.geometry.tiles import Tiling
 from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.imagery.patch import Layer, Patch
 
 _NOTHING = slice(0, 0), slice(0, 0)
+# In their own pixels. A date's coarser bands lie near its finest, however far off the cube is.
+_MOST_BAND_MARGIN = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Pair:
-    """The cube and the fine image, placed on the output's `grid`.
+    """The cube and the dates of the fine image, placed on the output's `grid`.
 
-    Windows are in output pixels. They are clipped to each image, and may reach past `grid` where
-    the images do; `extent` is the fine image's. `fine_bands` has the good bands of each layer.
+    Windows are in output pixels. They are clipped to `extent`, which holds all dates, and may reach
+    past `grid` where the images do. `area` is what the output would be without bounds or `aoi`.
+    `leaders` are the dates that are fine enough to set the grid; the first date has set this one.
+    `warnings` have been raised already.
     """
 
     grid: Grid
     extent: Window
-    fine_bands: tuple[Bands, ...]
+    area: Window
+    aoi: Polygons | None
+    fill_gaps: bool
+    leaders: tuple[int, ...]
     input_files: tuple[Path, ...]
-    _cube: Source
-    _fine: Source
-    _cube_view: View
-    _fine_views: tuple[View, ...]
+    warnings: tuple[str, ...]
+    _cube: Feed
+    _dates: tuple[tuple[Feed, ...], ...]
+    _led_by: Callable[[int], Pair]
+
+    @property
+    def cube_view(self) -> View:
+        return self._cube.views[0]
 
     @property
     def ratio(self) -> tuple[float, float]:
         """The (row, column) size of the cube's pixels, in output pixels."""
-        return self._cube_view.step
+        return self.cube_view.step
 
     @property
     def cube_bands(self) -> Bands:
         """All of them. Those that are not good are NaN in every patch."""
-        return self._cube.bands
+        return self._cube.source.bands
+
+    @cached_property
+    def date_bands(self) -> tuple[tuple[Bands, ...], ...]:
+        """For each date, the good bands of each layer."""
+        return tuple(tuple(bands for feed in date for bands in feed.bands) for date in self._dates)
+
+    @property
+    def fine_bands(self) -> tuple[Bands, ...]:
+        return self.date_bands[0]
+
+    @property
+    def date_names(self) -> tuple[str, ...]:
+        return tuple(date[0].source.name for date in self._dates)
+
+    @property
+    def date_grids(self) -> tuple[Grid, ...]:
+        return tuple(date[0].source.grid for date in self._dates)
 
     @property
     def names(self) -> tuple[str, str]:
-        return self._cube.name, self._fine.name
+        return self._cube.source.name, self.date_names[0]
+
+    @property
+    def cube_time(self) -> datetime | None:
+        return self._cube.source.time
+
+    @property
+    def date_times(self) -> tuple[datetime | None, ...]:
+        return tuple(date[0].source.time for date in self._dates)
 
     @cached_property
     def token(self) -> str:
         """The same for the same pixels, bands and geometry, in any process."""
-        geometry = self.grid.crs.to_wkt(), self.grid.transform, self.grid.shape
-        views = self._cube_view, self._fine_views
+        crs = self.grid.crs and self.grid.crs.to_wkt()
+        feeds = [self._cube, *self._fine]
+        geometry = crs, self.grid.transform, self.grid.shape, [feed.views for feed in feeds]
         return tokenize(
-            self._cube, self._fine, self.cube_bands, self.fine_bands, repr((geometry, views))
+            [feed.source for feed in feeds],
+            (self.cube_bands, self.date_bands),
+            (repr(geometry), self.aoi and self.aoi.parts, self.fill_gaps),
         )
 
-    def patches(self, windows: Sequence[Window], margin: int) -> list[Patch]:
-        """Read each window of the finest layer now, with the pixels of the cube and of coarser
-        layers whose centres lie within `margin` output pixels of it.
+    def led_by(self, index: int) -> Pair:
+        """The same inputs on the grid of one of the `leaders`, which moves to the front."""
+        return self._led_by(index) if index else self
 
-        Where the finest layer has no data, the cube is not read, and its layer has no pixels.
+    def patches(self, windows: Sequence[Window], margin: int) -> list[Patch]:
+        """Read each window of every date now, with the pixels of the cube whose centres lie within
+        `margin` output pixels of it. Coarser layers get as much of that margin as they can use.
+
+        Where no date has data the cube is not read, unless gaps are filled: its layer is empty.
         """
         windows = [intersect(window, self.extent) for window in windows]
-        cube, fine = self._cutters(margin)
-        fines = _layers(self._fine, fine, windows)
-        blank = [bool(np.isnan(layers[0].values).all()) for layers in fines]
-        wanted = [window for window, skip in zip(windows, blank, strict=True) if not skip]
-        cubes = iter(_layers(self._cube, cube, wanted))
-        nothing = self._cube_view.layer(_NOTHING, None, _NOTHING)
-        return [
-            Patch(nothing if skip else next(cubes)[0], layers)
-            for layers, skip in zip(fines, blank, strict=True)
+        cut = [
+            _layers(feed.source, cutter, windows)
+            for feed, cutter in zip(self._fine, self._fine_cutters(margin), strict=True)
         ]
+        fines = [
+            by_date(layers, self._counts, window)
+            for window, *layers in zip(windows, *cut, strict=True)
+        ]
+        blank = [is_blank(dates) and not self.fill_gaps for dates in fines]
+        wanted = [window for window, skip in zip(windows, blank, strict=True) if not skip]
+        cubes = iter(self.cube_layers(wanted, margin))
+        nothing = self.cube_view.layer(_NOTHING, None, _NOTHING)
+        return [
+            Patch(nothing if skip else next(cubes), dates[0], tuple(dates[1:]))
+            for dates, skip in zip(fines, blank, strict=True)
+        ]
+
+    def cube_layers(self, windows: Sequence[Window], margin: int) -> list[Layer]:
+        """The cube's part of `patches`, whether or not a date has data there."""
+        cutter = self._cube.cutter((margin,))
+        return [layer for (layer,) in _layers(self._cube.source, cutter, windows)]
 
     def map_tiles(
         self,
@@ -94,43 +152,72 @@ class Pair:
         """A float32 (count, y, x) array on `grid`, of `function(patch, keep)` for each tile.
 
         The patch is that of the tile grown by `overlap`. `keep` cuts the tile out of its finest
-        layer, and the function returns just that part. Tiles for which either image has no data are
-        NaN without a call. The array's name is `name` and a token of all the rest.
+        layer, and the function returns just that part, which is then masked by `aoi`. A tile is NaN
+        without a call if it lies outside that, if the cube has no data, or if no date has any and
+        gaps are not filled. The array's name is `name` and a token of all the rest.
 
-        With no `count`, each block is whatever the function returns, or None for such a tile.
+        With no `count`, each block is the `Factors` that the function returns, or None.
         """
-        tiling = Tiling(self.grid.shape, tile)
-        job = TileJob(function, count, tiling, overlap, self.extent, *self._cutters(margin))
+        job = TileJob(
+            function,
+            count,
+            Tiling(self.grid.shape, tile),
+            overlap,
+            self.extent,
+            self.aoi,
+            self.fill_gaps,
+            self._cube.cutter((margin,)),
+            self._fine_cutters(margin),
+            self._counts,
+        )
         token = tokenize(self.token, function, tile, overlap, margin, count)
         return da.map_blocks(
             run_tile,
             dask.delayed(job, name=f"scene-{token}", traverse=False),
             *self._blocks(job, token),
             name=f"{name}-{token}",
-            chunks=((count or 1,), *tiling.chunks),
+            chunks=((count or 1,), *job.tiling.chunks),
             meta=np.empty((0, 0, 0), np.float32),
         )
 
-    def _cutters(self, margin: int) -> tuple[Cutter, Cutter]:
-        margins = (0, *[margin] * (len(self._fine_views) - 1))
-        return (
-            Cutter((self._cube_view,), (margin,), self._cube.decoding, self._cube.reader),
-            Cutter(self._fine_views, margins, self._fine.decoding, self._fine.reader),
+    @property
+    def _fine(self) -> list[Feed]:
+        return [feed for date in self._dates for feed in date]
+
+    @property
+    def _counts(self) -> tuple[int, ...]:
+        return tuple(map(len, self.date_bands))
+
+    def _fine_cutters(self, margin: int) -> tuple[Cutter, ...]:
+        return tuple(
+            feed.cutter(
+                tuple(
+                    min(margin, math.ceil(_MOST_BAND_MARGIN * max(view.step)))
+                    * (view is not date[0].views[0])
+                    for view in feed.views
+                )
+            )
+            for date in self._dates
+            for feed in date
         )
 
-    def _blocks(self, job: TileJob, token: str) -> tuple[da.Array | None, da.Array | None]:
-        """Each tile's window of the cube and of the fine image; None where tasks read their own."""
-        if self._cube.reader and self._fine.reader:
-            return None, None
-        cube = {index: job.cube.needs(job.window(index)) for index in job.tiling}
-        fine = {
-            index: _NOTHING if is_empty(window) else job.fine.needs(job.window(index))
-            for index, window in cube.items()
-        }
-        return (
-            None if self._cube.reader else self._cube.blocks(cube, f"cube-window-{token}"),
-            None if self._fine.reader else self._fine.blocks(fine, f"fine-window-{token}"),
-        )
+    def _blocks(self, job: TileJob, token: str) -> list[da.Array | None]:
+        """Each tile's window of the cube and of every feed; None where tasks read their own."""
+        sources = [feed.source for feed in (self._cube, *self._fine)]
+        if all(source.reader for source in sources):
+            return [None] * len(sources)
+        windows = {i: None if job.is_outside(i) else job.window(i) for i in job.tiling}
+        return [
+            None
+            if source.reader
+            else source.blocks(
+                {i: cutter.needs(window) if window else _NOTHING for i, window in windows.items()},
+                f"window-{number}-{token}",
+            )
+            for number, (source, cutter) in enumerate(
+                zip(sources, (job.cube, *job.fine), strict=True)
+            )
+        ]
 
 
 def _layers(source: Source, cutter: Cutter, windows: Sequence[Window]) -> list[tuple[Layer, ...]]:

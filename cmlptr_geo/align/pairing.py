@@ -1,139 +1,189 @@
-"""Decide from metadata alone whether two images can be fused, and on which grid."""
+"""Decide which dates can be fused with the cube, and on which grid."""
 
 from __future__ import annotations
 
 import logging
 import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import timedelta
 from pathlib import Path
+from typing import TypeVar
 
-import numpy as np
 from affine import Affine
-from pyproj.exceptions import ProjError
 
 from cmlptr_geo import readers
+from cmlptr_geo.align import checks, coverage
+from cmlptr_geo.align.aoi import aoi_file, read_aoi
+from cmlptr_geo.align.dates import SAME_SIZE, Date, Feed
 from cmlptr_geo.align.pair import Pair
-from cmlptr_geo.align.resolutions import native_grids
 from cmlptr_geo.align.source import Image, Source
-from cmlptr_geo.align.views import View, Warped, cube_view, fine_view
-from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.geometry.grid import Grid, Window, is_empty, relative
-from cmlptr_geo.geometry.mapping import shared_window
+from cmlptr_geo.align.unreferenced import on_one_map
+from cmlptr_geo.align.views import Warped, parallel_view
+from cmlptr_geo.errors import CmlptrError, CmlptrWarning
+from cmlptr_geo.geometry.grid import Grid, Window, enclose, intersect, is_empty, relative
+from cmlptr_geo.geometry.mapping import footprint
+from cmlptr_geo.geometry.polygons import Polygons
 from cmlptr_geo.settings import FuseSettings
 
 logger = logging.getLogger(__name__)
 
-# Pixel sizes within this factor of each other count as equal.
-_SAME_SIZE = 1.02
+_Fine = TypeVar("_Fine", Source, Date)
 
 
 def align(hsi: Image, msi: Image, settings: FuseSettings) -> Pair:
-    """Place both images on the fine one's grid, cut to their overlap. No pixel is read."""
+    """Place the cube and all dates on the finest grid, cut to where the cube meets any date."""
     cube = Source.of(hsi, "the cube", "hsi")
-    fine = Source.of(msi, "the fine image", "msi")
-    natives = [
-        (grid.upright(), members)
-        for grid, members in native_grids(fine.array, fine.grid, fine.bands.good)
-    ]
-    finest = natives[0][0]
-    shared = _overlap(cube, fine.name, finest)
-    window = shared if settings.bounds is None else _within(settings.bounds, finest, cube, shared)
-    output = finest.cut(window)
+    pair = pair_up(cube, Source.dates(msi, "the fine image", "msi"), settings)
+    _log(pair)
+    for message in pair.warnings:
+        warnings.warn(message, CmlptrWarning, stacklevel=4)
+    return pair
 
-    coarse = cube_view(
-        cube.grid, len(cube.bands), finest, shared, output, settings.psf_fwhm is None
-    )
-    _check_sizes(cube, fine, coarse)
-    _check_bands(cube, settings.rank)
-    if isinstance(coarse, Warped):
-        logger.info("%s is warped onto a grid parallel to that of %s", cube.name, fine.name)
 
-    first, *coarser = (fine_view(grid, fine.grid, output, bands) for grid, bands in natives)
-    views = (first, *(view for view in coarser if _adds_detail(view, coarse, fine)))
-    bands, files = fine.bands, (*cube.files, *fine.files)
+def pair_up(cube: Source, sources: Sequence[Source], settings: FuseSettings) -> Pair:
+    """As `align`, but in silence."""
+    files = [*cube.files, *(file for source in sources for file in source.files)]
+    aoi = None if settings.aoi is None else read_aoi(settings.aoi)
     if settings.srf is not None:
-        bands = readers.load_responses(settings.srf, bands)
-        if (table := Path(settings.srf)).is_file():
-            files += (table.resolve(),)
-    return Pair(
-        output,
-        relative(finest.window, window),
-        tuple(bands.take(view.bands) for view in views),
-        tuple(dict.fromkeys(files)),
-        cube,
-        fine,
-        coarse,
-        views,
+        sources = [replace(s, bands=readers.load_responses(settings.srf, s.bands)) for s in sources]
+    named = (aoi_file(settings.aoi), settings.srf and Path(settings.srf))
+    files += [file.resolve() for file in named if file and file.is_file()]
+
+    on_the_map = cube.grid.crs is not None
+    cube, sources, doubts = on_one_map(cube, sources)
+    sources = list(_fusable(cube, sources, doubts))
+    doubts += checks.cube_bands(cube, settings.rank, on_the_map)
+    # Only now are pixels looked at. They may show that a date is coarser than it says.
+    ratios = _fusable(cube, [Date.of(source, cube.grid) for source in sources], doubts)
+    cube = cube.examined()
+
+    leaders = _leaders(cube, ratios, settings.res)
+    crs = leaders[0].grid.crs
+    box = None
+    if settings.bounds is not None:
+        left, bottom, right, top = settings.bounds
+        box = Grid(crs, Affine(right - left, 0, left, 0, bottom - top, top), (1, 1))
+    if aoi and not (aoi.crs and crs and (crs.is_projected or crs.is_geographic)):
+        aoi = replace(aoi, crs=crs)
+    if not settings.fill_gaps:
+        doubts += coverage.footprint_warnings(cube, list(ratios), box, aoi)
+    inputs = _Inputs(
+        cube, tuple(ratios), leaders, settings, box, aoi, tuple(dict.fromkeys(files)), tuple(doubts)
+    )
+    return inputs.led_by(inputs.dates.index(leaders[0]))
+
+
+@dataclass(frozen=True)
+class _Inputs:
+    """All that a pair is made of, but for the choice of the date that sets its grid."""
+
+    cube: Source
+    dates: tuple[Date, ...]
+    leaders: tuple[Date, ...]
+    settings: FuseSettings
+    box: Grid | None
+    aoi: Polygons | None
+    files: tuple[Path, ...]
+    warnings: tuple[str, ...]
+
+    def led_by(self, index: int) -> Pair:
+        cube, settings = self.cube, self.settings
+        dates = (self.dates[index], *self.dates[:index], *self.dates[index + 1 :])
+        grid = dates[0].grid
+        if settings.res is not None:
+            grid = grid.coarsened(*(settings.res / size for size in grid.pixel_size))
+        # Each entry lists the grids that must all cover a pixel of the output.
+        covers = [(cube.grid,)] if settings.fill_gaps else [(d.grid, cube.grid) for d in dates]
+        shared = _around(grid, covers)
+        window = self._chosen(grid, covers, shared)
+        output = grid.cut(window)
+        extent = enclose([shared, _around(grid, [(date.grid,) for date in dates])])
+        may_blur = settings.psf_fwhm is None
+        coarse = parallel_view(cube.grid, len(cube.bands), grid, shared, output, may_blur)
+        area = relative(shared, window)
+        return Pair(
+            output,
+            relative(extent, window),
+            area,
+            self.aoi and self.aoi.on(output),
+            settings.fill_gaps,
+            tuple(number for number, date in enumerate(dates) if date in self.leaders),
+            self.files,
+            self.warnings,
+            Feed(cube, (coarse,)),
+            tuple(date.feeds(output, area, coarse) for date in dates),
+            replace(self, dates=dates).led_by,
+        )
+
+    def _chosen(self, grid: Grid, covers: Sequence[tuple[Grid, ...]], shared: Window) -> Window:
+        """The part of the overlap that the bounds and the area of interest leave."""
+        window = shared
+        if is_empty(window):
+            raise CmlptrError("the images share less than one pixel of the output; lower --res")
+        if self.box:
+            window = _around(grid, [(*cover, self.box) for cover in covers])
+            if is_empty(window):
+                raise CmlptrError(
+                    f"--bounds {checks.numbers(self.box.bounds)} holds no pixel of the images' "
+                    f"overlap, {checks.place(grid.cut(shared))}; give left, bottom, right and top "
+                    "in those coordinates"
+                )
+        if self.aoi:
+            polygons, overlap = self.aoi.on(grid), window
+            parts = [intersect(Polygons((rings,)).window, overlap) for rings in polygons.parts]
+            if all(map(is_empty, parts)):
+                raise checks.aoi_elsewhere(self.aoi, grid.cut(overlap))
+            window = enclose([part for part in parts if not is_empty(part)])
+        return window
+
+
+def _fusable(cube: Source, images: Sequence[_Fine], doubts: list[str]) -> dict[_Fine, float]:
+    """Those that can be fused, with their pixel ratios. The others are added to `doubts`."""
+    ratios, refusals = {}, []
+    for image in images:
+        try:
+            ratios[image] = checks.pixel_ratio(cube, image)
+        except CmlptrError as refusal:
+            refusals.append(refusal)
+    if not ratios:
+        raise refusals[0]
+    doubts += [f"leaving out a date, as {refusal}" for refusal in refusals]
+    return ratios
+
+
+def _around(grid: Grid, covers: Sequence[tuple[Grid, ...]]) -> Window:
+    windows = [footprint(grid, *cover) for cover in covers]
+    return enclose([window for window in windows if not is_empty(window)] or windows[:1])
+
+
+def _leaders(cube: Source, ratios: dict[Date, float], res: float | None) -> tuple[Date, ...]:
+    """The dates that are as fine as the output will be. `ratios` has the cube's pixel in theirs."""
+    finest = max(ratios, key=ratios.__getitem__)
+    wanted = ratios[finest]
+    if res is None:
+        return tuple(date for date in ratios if ratios[date] * SAME_SIZE > wanted)
+    wanted *= math.sqrt(math.prod(finest.grid.pixel_size)) / res
+    checks.resolution(res, finest, cube, wanted)
+    units = checks.units(finest.grid)
+    return tuple(
+        date
+        for date in ratios
+        if ratios[date] * SAME_SIZE > wanted and checks.units(date.grid) == units
     )
 
 
-def _overlap(cube: Source, fine_name: str, fine: Grid) -> Window:
-    try:
-        shared = shared_window(fine, cube.grid)
-    except ProjError:
-        raise CmlptrError(
-            f"no transformation leads from the coordinate system of {cube.name} to that of "
-            f"{fine_name}; give the right ones with --hsi-crs and --msi-crs"
-        ) from None
-    if is_empty(shared):
-        raise CmlptrError(
-            f"the images do not overlap: {cube.name} covers {_place(cube.grid)} and {fine_name} "
-            f"covers {_place(fine)}; check the files, or correct --hsi-crs or --msi-crs"
-        )
-    return shared
+def _log(pair: Pair) -> None:
+    if isinstance(pair.cube_view, Warped):
+        logger.info("%s is warped onto a grid parallel to that of %s", *pair.names)
+    for name, time in zip(pair.date_names, pair.date_times, strict=True):
+        if time is not None and pair.cube_time is not None:
+            logger.info("%s was taken %s", name, gap_in_words(time - pair.cube_time))
 
 
-def _within(bounds: tuple[float, ...], fine: Grid, cube: Source, shared: Window) -> Window:
-    left, bottom, right, top = bounds
-    box = Grid(fine.crs, Affine(right - left, 0, left, 0, bottom - top, top), (1, 1))
-    window = shared_window(fine, cube.grid, box)
-    if is_empty(window):
-        raise CmlptrError(
-            f"--bounds {_numbers(bounds)} holds no pixel of the images' overlap, "
-            f"{_place(fine.cut(shared))}; give left, bottom, right and top in those coordinates"
-        )
-    return window
-
-
-def _check_sizes(cube: Source, fine: Source, coarse: View) -> None:
-    if max(coarse.step) > _SAME_SIZE and min(coarse.step) > 1 / _SAME_SIZE:
-        return
-    size = " by ".join(dict.fromkeys(f"{step:.3g}" for step in coarse.step))
-    if len(cube.bands) < len(fine.bands) and math.prod(coarse.step) < 1 / _SAME_SIZE:
-        raise CmlptrError(
-            f"the inputs look swapped: {cube.name} has {len(cube.bands)} bands to the "
-            f"{len(fine.bands)} of {fine.name}, and pixels {size} times the size; "
-            "give the hyperspectral cube first"
-        )
-    raise CmlptrError(
-        f"{cube.name} is no coarser than {fine.name}: its pixels are {size} times the size; "
-        "give the cube at its own resolution, and a finer second image"
-    )
-
-
-def _check_bands(cube: Source, rank: int | None) -> None:
-    good = int(cube.bands.good.sum())
-    if unknown := int(np.isnan(cube.bands.wavelength[cube.bands.good]).sum()):
-        which = "" if unknown == good else f" for {unknown} of its {good} good bands"
-        raise CmlptrError(
-            f"{cube.name} has no wavelengths{which}; give them with --hsi-wavelengths, or in "
-            "Python use open_raster, with wavelengths= if need be, or a 'wavelength' coordinate"
-        )
-    if rank is not None and rank > good:
-        raise CmlptrError(f"--rank is {rank}, but {cube.name} has only {good} good bands; lower it")
-
-
-def _adds_detail(view: View, coarse: View, fine: Source) -> bool:
-    finer = math.prod(view.step) * _SAME_SIZE**2 < math.prod(coarse.step)
-    if not finer:
-        names = ", ".join(fine.bands.take(view.bands).names)
-        logger.info("Leaving out %s of %s: no finer than the cube", names, fine.name)
-    return finer
-
-
-def _place(grid: Grid) -> str:
-    system = ":".join(grid.crs.to_authority() or ["its own coordinates"])
-    return f"{_numbers(grid.bounds)} in {system}"
-
-
-def _numbers(bounds: tuple[float, ...]) -> str:
-    return " ".join(f"{edge:.8g}" for edge in bounds)
+def gap_in_words(gap: timedelta) -> str:
+    days = round(gap / timedelta(days=1))
+    if not days:
+        return "on the day of the cube"
+    return f"{abs(days)} day{'s' * (abs(days) > 1)} {'after' if days > 0 else 'before'} the cube"

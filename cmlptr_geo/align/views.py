@@ -11,7 +11,7 @@ from affine import Affine
 
 from cmlptr_geo.align import warp
 from cmlptr_geo.geometry.grid import Axis, Grid, Window, grow, intersect, is_empty, shape_of
-from cmlptr_geo.geometry.mapping import PixelMap, lattice, shared_window
+from cmlptr_geo.geometry.mapping import PixelMap, footprint, lattice, shared_window
 from cmlptr_geo.imagery.patch import Layer
 
 # A cube that strays from a parallel grid by less than this share of a pixel is left as it is.
@@ -106,18 +106,68 @@ class Warped(View):
         return sampled.reshape(-1, *shape_of(window))
 
 
-def fine_view(native: Grid, stacked: Grid, output: Grid, bands: list[int]) -> View:
-    """Bands measured on `native`, and stored on the parallel grid `stacked`."""
-    rows, cols = _axes(~output.transform @ native.transform, native.shape)
-    to_input = ~stacked.transform @ native.transform
-    return Picked(rows, cols, tuple(bands), stacked.window, to_input)
+@dataclass(frozen=True)
+class Chained(View):
+    """`outer` looks at the pixels that `inner` picks, such as bands that were stored repeated."""
+
+    outer: View
+    inner: View
+
+    def needs(self, window: Window) -> Window:
+        return self.inner.needs(self.outer.needs(window))
+
+    def _sample(self, window: Window, values: np.ndarray, held: Window) -> np.ndarray:
+        between = self.outer.needs(window)
+        picked = None if is_empty(between) else self.inner._sample(between, values, held)
+        return self.outer.layer(window, picked, between).values
 
 
-def cube_view(
+def native_view(
+    native: Grid, stacked: Grid, output: Grid, shared: Window, bands: list[int]
+) -> View:
+    """Bands measured on `native`, and stored on the parallel grid `stacked`, at their own size.
+
+    They are warped only if they must be, judged over the window `shared` of the output.
+    """
+    if is_parallel(native, output):
+        rows, cols = _axes(~output.transform @ native.transform, native.shape)
+        to_input = ~stacked.transform @ native.transform
+        return Picked(rows, cols, tuple(bands), stacked.window, to_input)
+    outer = parallel_view(native, len(bands), output, shared, output, may_blur=False)
+    return _chained(outer, native, stacked, bands)
+
+
+def output_view(
+    native: Grid, stacked: Grid, output: Grid, shared: Window, bands: list[int]
+) -> View:
+    """The same bands on the output's own pixels, interpolated unless they are those already."""
+    if is_parallel(native, output):
+        view = native_view(native, stacked, output, shared, bands)
+        if all(axis.step == 1 and axis.first.is_integer() for axis in (view.rows, view.cols)):
+            return view
+    grid = output.cut(footprint(output, native))
+    rows, cols = _axes(~output.transform @ grid.transform, grid.shape)
+    every = tuple(range(len(bands)))
+    outer = Warped(rows, cols, every, native.window, PixelMap.between(grid, native), False)
+    return _chained(outer, native, stacked, bands)
+
+
+def is_parallel(grid: Grid, other: Grid) -> bool:
+    """Whether the rows and columns of two grids run the same way."""
+    t = ~other.transform @ grid.transform
+    return grid.crs == other.crs and min(t.a, t.e) > 0 and max(abs(t.b), abs(t.d)) < 1e-9
+
+
+def _chained(outer: View, native: Grid, stacked: Grid, bands: list[int]) -> View:
+    inner = native_view(native, stacked, native, native.window, bands)
+    return Chained(outer.rows, outer.cols, inner.bands, inner.extent, outer, inner)
+
+
+def parallel_view(
     cube: Grid, count: int, fine: Grid, shared: Window, output: Grid, may_blur: bool
 ) -> View:
-    """The cube's `count` bands. It is warped only if it must be, judged over `shared`, which is
-    the window of `fine` that it covers; so cutting `output` down changes no value.
+    """The `count` bands of a coarser image, such as the cube. It is warped only if it must be,
+    judged over the window `shared` of `fine`; so cutting `output` down changes no value.
 
     `may_blur` says that the blur will be estimated, and so may include that of the warp.
     """

@@ -21,7 +21,7 @@ def describe_plan(planned: PlannedJob, cluster: Cluster) -> str:
         place = "those of the scheduler (not contacted)"
     lines = {
         "Grid": f"{columns} x {rows} pixels of {transform.a:g} x {-transform.e:g}, {bands} bands",
-        "CRS": ":".join(crs.to_authority() or [crs.to_proj4()]),
+        "CRS": ":".join(crs.to_authority() or [crs.to_proj4()]) if crs else "none",
         "Corner": f"{transform.c:.12g}, {transform.f:.12g} (upper left)",
         "Tiles": f"{plan.tile_count} of {plan.tile} pixels a side, overlap {plan.overlap}",
         "Workers": place,

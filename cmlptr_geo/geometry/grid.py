@@ -17,9 +17,12 @@ TOLERANCE = 1e-6
 
 @dataclass(frozen=True)
 class Grid:
-    """`transform` takes (column, row) to map coordinates; (0, 0) is the first pixel's corner."""
+    """`transform` takes (column, row) to map coordinates; (0, 0) is the first pixel's corner.
 
-    crs: CRS
+    With no `crs`, the coordinates are the image's own.
+    """
+
+    crs: CRS | None
     transform: Affine
     shape: tuple[int, int]
 
@@ -40,9 +43,15 @@ class Grid:
     def is_rotated(self) -> bool:
         return self.transform.b != 0 or self.transform.d != 0
 
+    @property
+    def pixel_size(self) -> tuple[float, float]:
+        """Height and width, in the units of the coordinates."""
+        t = self.transform
+        return math.hypot(t.b, t.e), math.hypot(t.a, t.d)
+
     def upright(self) -> Grid:
-        """The same pixels, from north to south and west to east. A rotated grid stays as it is."""
-        if self.is_rotated:
+        """The same pixels, north to south and west to east, unless rotated or off the map."""
+        if self.is_rotated or self.crs is None:
             return self
         left, _, _, top = self.bounds
         t = self.transform
@@ -52,6 +61,14 @@ class Grid:
         """The grid of a window, which may reach past this one."""
         corner = Affine.translation(window[1].start, window[0].start)
         return Grid(self.crs, self.transform @ corner, shape_of(window))
+
+    def coarsened(self, down: float, across: float) -> Grid:
+        """Pixels so many times as large, from the same corner, with their centres in this grid."""
+        height, width = (
+            max(math.ceil(size / factor - 0.5 - TOLERANCE), 1)
+            for size, factor in zip(self.shape, (down, across), strict=True)
+        )
+        return Grid(self.crs, self.transform @ Affine.scale(across, down), (height, width))
 
 
 @dataclass(frozen=True)

@@ -26,9 +26,11 @@ class PixelMap:
 
     @classmethod
     def between(cls, source: Grid, target: Grid) -> PixelMap:
-        systems = None if source.crs == target.crs else (source.crs.to_wkt(), target.crs.to_wkt())
+        systems = None
+        if source.crs and target.crs and source.crs != target.crs:
+            systems = source.crs.to_wkt(), target.crs.to_wkt()
         left, _, right, _ = target.bounds
-        meridian = (left + right) / 2 if target.crs.is_geographic else None
+        meridian = (left + right) / 2 if target.crs and target.crs.is_geographic else None
         return cls(source.transform, target.transform, systems, meridian)
 
     def __call__(self, rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -64,23 +66,24 @@ def lattice(window: Window) -> tuple[np.ndarray, np.ndarray]:
 
 
 def shared_window(grid: Grid, *others: Grid) -> Window:
-    """The smallest window of `grid` around the pixels whose centres lie in all the others.
+    """The smallest window of `grid` around the pixels whose centres lie in all the others."""
+    return footprint(grid, grid, *others)
 
-    The edge of the shared place is made of the grids' edges, so only those are followed.
+
+def footprint(grid: Grid, *covers: Grid) -> Window:
+    """As `shared_window`, with the rows and columns of `grid` continued past its edges.
+
+    The edge of the shared place is made of the covers' edges, so only those are followed.
     """
-    maps = [PixelMap.between(grid, other) for other in others]
     count = 2 * max(*grid.shape, 256)
-    outlines = [_outline(grid, count)]
-    outlines += [PixelMap.between(other, grid)(*_outline(other, count)) for other in others]
     found = []
-    for owner, (rows, cols) in enumerate(outlines):
-        inside = _inside(rows, cols, grid)
-        rows, cols = rows[inside], cols[inside]
-        for index, (other, to_other) in enumerate(zip(others, maps, strict=True), 1):
-            if index != owner:
-                inside = _inside(*to_other(rows, cols), other)
-                rows, cols = rows[inside], cols[inside]
-        found.append(np.stack([rows, cols]))
+    for owner in covers:
+        rows, cols = PixelMap.between(owner, grid)(*_outline(owner, count))
+        inside = np.isfinite(rows) & np.isfinite(cols)
+        for other in covers:
+            if other is not owner:
+                inside[inside] = covered(rows[inside], cols[inside], grid, other)
+        found.append(np.stack([rows[inside], cols[inside]]))
     points = np.concatenate(found, axis=1)
     if not points.size:
         return slice(0, 0), slice(0, 0)
@@ -91,18 +94,20 @@ def shared_window(grid: Grid, *others: Grid) -> Window:
     return row_span, col_span
 
 
+def covered(rows: np.ndarray, cols: np.ndarray, grid: Grid, other: Grid) -> np.ndarray:
+    """Which positions on `grid` lie in `other`."""
+    rows, cols = PixelMap.between(grid, other)(rows, cols)
+    half_height, half_width = other.shape[0] / 2, other.shape[1] / 2
+    return (np.abs(rows - half_height) <= half_height + TOLERANCE) & (
+        np.abs(cols - half_width) <= half_width + TOLERANCE
+    )
+
+
 def _outline(grid: Grid, count: int) -> tuple[np.ndarray, np.ndarray]:
     along, zeros, ones = np.linspace(0, 1, count), np.zeros(count), np.ones(count)
     return (
         np.concatenate([zeros, ones, along, along]) * grid.shape[0],
         np.concatenate([along, along, zeros, ones]) * grid.shape[1],
-    )
-
-
-def _inside(rows: np.ndarray, cols: np.ndarray, grid: Grid) -> np.ndarray:
-    half_height, half_width = grid.shape[0] / 2, grid.shape[1] / 2
-    return (np.abs(rows - half_height) <= half_height + TOLERANCE) & (
-        np.abs(cols - half_width) <= half_width + TOLERANCE
     )
 
 

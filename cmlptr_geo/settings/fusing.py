@@ -3,12 +3,24 @@
 
 from __future__ import annotations
 
+import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from cmlptr_geo.settings import checks
 from cmlptr_geo.settings.base import Settings, setting
+
+
+def _area(value: Any) -> str | Path:
+    """A path, or a geometry as GeoJSON text, with the `crs` of the object that holds it."""
+    geometry = getattr(value, "__geo_interface__", value)
+    if not isinstance(geometry, Mapping):
+        return checks.name_or_path(value)
+    if crs := getattr(value, "crs", None):
+        geometry = {**geometry, "crs": checks.crs(crs)}
+    return json.dumps(geometry, default=lambda item: getattr(item, "tolist", item.__str__)())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,3 +53,10 @@ class FuseSettings(Settings):
     bounds: tuple[float, float, float, float] | None = setting(
         None, "Fuse only this box, in the fine image's coordinates.", "L B R T", check=checks.box
     )
+    aoi: str | Path | None = setting(
+        None, "Fuse only inside these polygons.", "FILE.geojson", check=_area
+    )
+    res: float | None = setting(
+        None, "Pixel size of the output, in the fine image's units.", "SIZE", above=0
+    )
+    fill_gaps: bool = setting(False, "Fill what no fine image covers from the cube alone.")

@@ -32,8 +32,6 @@ REFUSALS = {
     ),
     "no good band": lambda h, m: (h.assign_coords(good=h.band < 0), m),
     "not evenly spaced along x": lambda h, m: (h, m[:, :, [0, 1, 2, 9]]),
-    "2 steps along 'time'": lambda h, m: (h, m.expand_dims(time=2)),
-    "3 steps along 'time'": lambda h, m: (h, m[0].expand_dims(time=3)),
     "is empty": lambda h, m: (h[:, :0], m),
     "needs y and x": lambda h, m: (h[:, 0], m),
     "complex": lambda h, m: (h.astype(complex), m),

@@ -1,0 +1,105 @@
+"""One date of the fine image: the grids that its bands were measured on, and its layers."""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import dataclass
+from functools import partial
+
+from cmlptr_geo.align.averaging import averaged
+from cmlptr_geo.align.cutter import Cutter
+from cmlptr_geo.align.resolutions import native_grids
+from cmlptr_geo.align.source import Source
+from cmlptr_geo.align.views import View, is_parallel, native_view, output_view
+from cmlptr_geo.geometry.grid import Grid, Window
+from cmlptr_geo.geometry.mapping import PixelMap, footprint, shared_window
+from cmlptr_geo.imagery.bands import Bands
+
+logger = logging.getLogger(__name__)
+
+# Pixel sizes within this factor of each other count as equal.
+SAME_SIZE = 1.02
+
+
+@dataclass(frozen=True, eq=False)
+class Feed:
+    """A source, and the layers that are cut from one read of it."""
+
+    source: Source
+    views: tuple[View, ...]
+
+    @property
+    def bands(self) -> tuple[Bands, ...]:
+        return tuple(self.source.bands.take(view.bands) for view in self.views)
+
+    def cutter(self, margins: tuple[int, ...]) -> Cutter:
+        return Cutter(self.views, margins, self.source.decoding, self.source.reader)
+
+
+@dataclass(frozen=True, eq=False)
+class Date:
+    """`natives` has each grid that good bands were measured on, finest first, with those bands."""
+
+    source: Source
+    natives: tuple[tuple[Grid, list[int]], ...]
+
+    @classmethod
+    def of(cls, source: Source, cube: Grid) -> Date:
+        """Pixels under the cube are looked at, for fill and for bands that were enlarged."""
+        source = source.examined(shared_window(source.grid, cube))
+        return cls(source, tuple(native_grids(source.array, source.grid, source.bands.good)))
+
+    @property
+    def name(self) -> str:
+        return self.source.name
+
+    @property
+    def bands(self) -> Bands:
+        return self.source.bands
+
+    @property
+    def grid(self) -> Grid:
+        """That of its finest bands."""
+        return self.natives[0][0].upright()
+
+    def feeds(self, output: Grid, shared: Window, coarse: View) -> tuple[Feed, ...]:
+        """Its layers: one on the output's pixels, then the coarser ones that add to the cube.
+
+        `shared` is the window of the output in which grids are compared.
+        """
+        source = self.source
+        natives = [(grid.upright(), bands) for grid, bands in self.natives]
+        sizes = [math.prod(steps(grid, output, shared)) for grid, _ in natives]
+        finer = sizes[0] * SAME_SIZE**2 < 1
+        joined = sum(size < SAME_SIZE**2 for size in sizes) if finer else 1
+        coarser = []
+        for (grid, bands), size in zip(natives[joined:], sizes[joined:], strict=True):
+            if size * SAME_SIZE**2 < math.prod(coarse.step):
+                coarser.append((grid, bands))
+            else:
+                names = ", ".join(source.bands.take(bands).names)
+                logger.info("Leaving out %s of %s: no finer than the cube", names, source.name)
+        on_output = partial(output_view, output=output, shared=shared)
+        on_native = partial(native_view, output=output, shared=shared)
+        if not finer:
+            first = on_output(self.grid, source.grid, bands=natives[0][1])
+            rest = (on_native(grid, source.grid, bands=bands) for grid, bands in coarser)
+            return (Feed(source, (first, *rest)),)
+
+        if is_parallel(self.grid, output):
+            target = output.cut(footprint(output, self.grid))
+        else:
+            target = self.grid.coarsened(*(1 / step for step in steps(self.grid, output, shared)))
+        together = sorted(band for _, bands in natives[:joined] for band in bands)
+        layers = [(on_output, target, together), *((on_native, *layer) for layer in coarser)]
+        return tuple(
+            Feed(averaged(source, grid, bands), (view(grid, grid, bands=[*range(len(bands))]),))
+            for view, grid, bands in layers
+        )
+
+
+def steps(grid: Grid, output: Grid, shared: Window) -> tuple[float, float]:
+    """The height and width of a grid's pixels in those of the output, around a window of that."""
+    t = PixelMap.between(output, grid).linearised(shared)
+    return 1 / math.hypot(t.d, t.e), 1 / math.hypot(t.a, t.b)

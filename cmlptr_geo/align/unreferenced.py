@@ -1,0 +1,85 @@
+"""Place images that lack a coordinate system or a position, as research and bench pairs do."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from affine import Affine
+
+from cmlptr_geo.align.dates import SAME_SIZE
+from cmlptr_geo.align.source import Source
+from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.geometry.grid import Grid, is_empty
+from cmlptr_geo.geometry.mapping import shared_window
+
+
+def on_one_map(cube: Source, dates: Sequence[Source]) -> tuple[Source, list[Source], list[str]]:
+    """The images in coordinates that can be compared, and warnings of what was assumed."""
+    doubts: list[str] = []
+    placed: list[Source] = []
+    for fine in dates:
+        systems = bool(cube.grid.crs) + bool(fine.grid.crs)
+        positioned = _has_position(cube.grid) and _has_position(fine.grid)
+        if positioned and systems == 1:
+            raise _system_needed(cube, fine)
+        if positioned and not systems and _fit_as_they_are(cube.grid, fine.grid):
+            doubts.append(
+                f"neither {cube.name} nor {fine.name} has a coordinate system, so they are taken "
+                "to share one, and the output has none; give it with --hsi-crs and --msi-crs"
+            )
+        elif not (positioned and systems):
+            _check_shapes(cube, fine)
+            if placed or (cube.grid.crs and _has_position(cube.grid)):
+                lacking = fine = _stretched(fine, cube.grid)
+            else:
+                lacking = cube = _stretched(cube, fine.grid)
+            doubts.append(
+                f"{lacking.name} is not georeferenced, so {cube.name} and {fine.name} are taken to "
+                "cover the same ground" + ("" if cube.grid.crs else "; the output has no CRS")
+            )
+        placed.append(fine)
+    return cube, placed, doubts
+
+
+def _has_position(grid: Grid) -> bool:
+    """Files without a geotransform count their pixels from 0, and so do slices of them."""
+    t = grid.transform
+    return not (t.is_identity or (grid.crs is None and (t.a, t.b, t.d, t.e) == (1, 0, 0, 1)))
+
+
+def _fit_as_they_are(cube: Grid, fine: Grid) -> bool:
+    coarser = max(cube.pixel_size) > SAME_SIZE * max(fine.pixel_size)
+    return coarser and not is_empty(shared_window(fine, cube))
+
+
+def _stretched(source: Source, over: Grid) -> Source:
+    shape = source.grid.shape
+    down, across = np.divide(over.shape, shape).tolist()
+    return replace(source, grid=Grid(over.crs, over.transform @ Affine.scale(across, down), shape))
+
+
+def _check_shapes(cube: Source, fine: Source) -> None:
+    """Over the same ground, the sides are in one ratio, to within a pixel of the smaller image."""
+    (rows, cols), (height, width) = sorted([cube.grid.shape, fine.grid.shape])
+    if abs(rows * width - cols * height) <= max(height, width):
+        return
+    sizes = [" x ".join(map(str, image.grid.shape[::-1])) for image in (cube, fine)]
+    raise CmlptrError(
+        f"{cube.name} has {sizes[0]} pixels and {fine.name} has {sizes[1]}, so they cannot cover "
+        "the same ground, and they are not both georeferenced; crop or turn one to fit the other, "
+        "or georeference them"
+    )
+
+
+def _system_needed(cube: Source, fine: Source) -> CmlptrError:
+    lacking, other, prefix = (fine, cube, "msi") if cube.grid.crs else (cube, fine, "hsi")
+    code = other.grid.crs and other.grid.crs.to_authority()
+    hint = f" ({other.name} is in {':'.join(code)})" if code else ""
+    if np.isnan(cube.bands.wavelength).all():
+        hint += f"; {cube.name} also needs --hsi-wavelengths, or wavelengths="
+    return CmlptrError(
+        f"{lacking.name} has no coordinate system; give it with --{prefix}-crs, or in Python "
+        f"with crs= or .rio.write_crs(){hint}"
+    )
