@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from affine import Affine
 
-from cmlptr_geo.align import warp
+from cmlptr_geo.geometry import warp
 from cmlptr_geo.geometry.grid import Axis, Grid, Window, grow, intersect, is_empty, shape_of
 from cmlptr_geo.geometry.mapping import PixelMap, footprint, lattice, shared_window
 from cmlptr_geo.imagery.patch import Layer

@@ -25,7 +25,7 @@ _TAG_LENGTH = 200
 @click.command()
 @click.argument("files", nargs=-1, required=True)
 @click.option("--bands", "list_bands", is_flag=True, help="List every band, however many.")
-@settings_options(ReadSettings, "reading", prefix="")
+@settings_options(ReadSettings, "reading", bands="--use-bands")
 def info(files: tuple[str, ...], list_bands: bool, reading: ReadSettings) -> None:
     """Show the grid, bands, scale and masks of an image.
 

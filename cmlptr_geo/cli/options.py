@@ -26,16 +26,16 @@ class Finite(click.FloatRange):
 
 
 def settings_options(
-    cls: type[Settings], argument: str, prefix: str = ""
+    cls: type[Settings], argument: str, prefix: str = "", **renamed: str
 ) -> Callable[[_Command], _Command]:
     """Give a command one option a field; it receives the checked settings as `argument`.
 
-    With `prefix="hsi"`, the field `nodata` becomes `--hsi-nodata`.
+    With `prefix="hsi"`, the field `nodata` becomes `--hsi-nodata`. `renamed` gives other flags.
     """
     hints = get_type_hints(cls)
 
     def flag(name: str) -> str:
-        return "--" + "-".join(filter(None, [prefix, *name.split("_")]))
+        return renamed.get(name) or "--" + "-".join(filter(None, [prefix, *name.split("_")]))
 
     def decorate(command: _Command) -> _Command:
         @functools.wraps(command)

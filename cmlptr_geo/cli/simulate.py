@@ -69,7 +69,7 @@ def _typed_bands(_: click.Context, __: click.Parameter, text: str | None) -> Ban
 )  # fmt: skip
 @click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="Seed of the noise.")
 @click.option("--overwrite", is_flag=True, help="Replace the two files if they exist.")
-@settings_options(ReadSettings, "reading")
+@settings_options(ReadSettings, "reading", bands="--use-bands")
 def simulate(
     cube: str,
     folder: Path,

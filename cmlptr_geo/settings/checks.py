@@ -73,6 +73,15 @@ def wavelengths(value: Any) -> str | Path | tuple[float, ...]:
     return _numbers(value, "a list of positive numbers or the path of a table", above=0)
 
 
+def text_or_whole_numbers(value: Any) -> str | int | tuple[int, ...]:
+    if isinstance(value, str):
+        return text(value)
+    if isinstance(value, numbers.Real):
+        return int(_number(value, {}, whole=True))
+    found = _numbers(value, "text, or whole numbers")
+    return tuple(int(_number(item, {}, whole=True)) for item in found)
+
+
 def band_choice(value: Any) -> str | tuple[str, ...]:
     wanted = "names, patterns, numbers or wavelengths, such as 'B02,B03', '1-40' or '400-1000nm'"
     if isinstance(value, str) and value.strip(" ,;"):

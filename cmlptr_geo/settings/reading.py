@@ -3,6 +3,7 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -34,4 +35,41 @@ class ReadSettings(Settings):
         "A raster whose non-zero pixels are left out, or 'none' to ignore the product's masks.",
         "FILE|none",
         check=checks.name_or_path,
+    )
+    mask_layer: str | int | None = setting(
+        None,
+        "The mask's layer, by name or number from 1. Without a mask file, a layer of the input.",
+        "NAME|N",
+        check=checks.text_or_whole_numbers,
+    )
+    mask_bits: str | int | Sequence[int] | None = setting(
+        None,
+        "Leave out pixels where the mask has any of these bits set, counted from 0, such as 1-4.",
+        "LIST",
+        check=checks.text_or_whole_numbers,
+    )
+    mask_classes: str | int | Sequence[int] | None = setting(
+        None,
+        "Leave out pixels where the mask has one of these values, such as 3,8-10.",
+        "LIST",
+        check=checks.text_or_whole_numbers,
+    )
+    mask_keep: str | int | Sequence[int] | None = setting(
+        None,
+        "Keep only pixels where the mask has one of these values, such as 1 for clear.",
+        "LIST",
+        check=checks.text_or_whole_numbers,
+    )
+    bands: str | Sequence[str | int] | None = setting(
+        None,
+        "Use only these bands: names, patterns, numbers or wavelengths, such as B02,B1*,"
+        " 1-40 or 400-1000nm. Those after ! are left out.",
+        "LIST",
+        check=checks.band_choice,
+    )
+    date: str | int | datetime.date | None = setting(
+        None,
+        "Use only this one of several dates: 2024-06-12, or its number from 1.",
+        "DATE|N",
+        check=checks.date_choice,
     )
