@@ -25,15 +25,15 @@ class CmlptrAccessor:
     def __init__(self, array: xr.DataArray) -> None:
         self._array = array
 
-    def fuse(self, msi: Image, **settings: Any) -> xr.DataArray:
+    def fuse(self, msi: Image | None = None, **settings: Any) -> xr.DataArray:
         """Give this cube the detail of the fine image `msi`; see `cmlptr_geo.fuse`."""
         return api.fuse(self._array, msi, **settings)
 
-    def uncertainty(self, msi: Image, **settings: Any) -> xr.DataArray:
+    def uncertainty(self, msi: Image | None = None, **settings: Any) -> xr.DataArray:
         """Predict the error of this cube's fusion with `msi`; see `cmlptr_geo.uncertainty`."""
         return api.uncertainty(self._array, msi, **settings)
 
-    def self_check(self, msi: Image, **settings: Any) -> SelfCheck:
+    def self_check(self, msi: Image | None = None, **settings: Any) -> SelfCheck:
         """Score this cube's fusion with `msi`; see `cmlptr_geo.self_check`."""
         return api.self_check(self._array, msi, **settings)
 
@@ -50,18 +50,36 @@ class CmlptrAccessor:
         progressbar
             Show the tiles done and the time left, on standard error.
         **settings
-            As in ``cmlptr fuse``: `dtype` ("float32" or "int16"), `co` (a dict of creation
-            options), `overviews`, `cog`, `envi_header`, `stac`, `overwrite` and `resume`.
+            As in ``cmlptr fuse``: `bands` (such as "400-1000nm"), `dtype` ("float32" or "int16"),
+            `co` (a dict of creation options), `overviews`, `cog`, `envi_header`, `stac`,
+            `overwrite` and `resume`.
         """
         return self._write(writers.write_geotiff, path, settings, progressbar)
 
     def to_zarr(self, path: str | Path, *, progressbar: bool = False, **settings: Any) -> Path:
         """Compute the array into a Zarr store, which the workers write in parallel.
 
-        They must all see `path`. The settings are `dtype`, `overwrite` and `resume`, as in
-        `to_geotiff`.
+        They must all see `path`. The settings are `bands`, `dtype`, `overwrite` and `resume`, as
+        in `to_geotiff`.
         """
         return self._write(writers.write_zarr, path, settings, progressbar)
+
+    def to_vrt(self, path: str | Path, *, progressbar: bool = False, **settings: Any) -> Path:
+        """Compute the array into a compact output: a few maps, and a VRT that shows every band.
+
+        The maps lie beside `path`, in files whose names start like its own. Values are kept to
+        about a thousandth of each band's mean. The settings are `bands`, `co`, `stac`,
+        `overwrite` and `resume`, as in `to_geotiff`.
+        """
+        return self._write(writers.write_compact, path, settings, progressbar)
+
+    def to_envi(self, path: str | Path, *, progressbar: bool = False, **settings: Any) -> Path:
+        """Compute the array into a raw ENVI file and its header.
+
+        It is band-sequential, unless `path` ends in .bil or .bip. The settings are `bands`,
+        `dtype`, `stac`, `overwrite` and `resume`, as in `to_geotiff`.
+        """
+        return self._write(writers.write_envi, path, settings, progressbar)
 
     def plot_rgb(
         self, *, wavelengths: Sequence[float] = pictures.TRUE_COLOUR, ax: Axes | None = None

@@ -17,7 +17,7 @@ from cmlptr_geo._version import __version__
 from cmlptr_geo.cli.messages import messages_on_stderr, verbosity_options
 from cmlptr_geo.jobs.failures import EXPECTED, describe
 
-_COMMANDS = ("fuse", "batch", "info", "demo", "simulate", "evaluate")
+_COMMANDS = ("fuse", "batch", "convert", "info", "demo", "simulate", "evaluate")
 _GDAL_CACHE_MEGABYTES = 128
 
 

@@ -22,6 +22,7 @@ from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.jobs.job import Job
 from cmlptr_geo.jobs.outputs import Output
 from cmlptr_geo.settings import WriteSettings
+from cmlptr_geo.writers.formats import ZARR
 from cmlptr_geo.writers.target import (
     check_target,
     workspace_path,
@@ -57,7 +58,7 @@ def still_to_write(output: Output, expected: str, inputs: Sequence[Path]) -> Out
             f"{output.path} exists, but was made from other inputs or settings;"
             " pass --overwrite to replace it"
         )
-    check_target(output.path, output.writing, inputs, zarr=output.is_zarr)
+    check_target(output.path, output.writing, inputs, output.format)
     return output
 
 
@@ -68,7 +69,7 @@ def mark_report(path: Path, mark: str) -> None:
 
 def _stored_fingerprint(output: Output) -> str | None:
     with contextlib.suppress(OSError, ValueError, KeyError, RasterioError):
-        if output.is_zarr:
+        if output.format is ZARR:
             import zarr
 
             return str(zarr.open_group(output.path, mode="r").attrs[FINGERPRINT_TAG])

@@ -11,12 +11,9 @@ from typing import Literal
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.jobs.job import Job
 from cmlptr_geo.settings import WriteSettings
-from cmlptr_geo.writers.target import (
-    check_format,
-    local_path,
-    sidecars,
-    workspace_path,
-)
+from cmlptr_geo.writers.formats import GEOTIFF, Format, check_format, format_of
+from cmlptr_geo.writers.sidecars import sidecars
+from cmlptr_geo.writers.target import local_path, workspace_path
 
 
 @dataclass(frozen=True)
@@ -26,16 +23,17 @@ class Output:
     writing: WriteSettings
 
     @property
-    def is_zarr(self) -> bool:
-        return self.kind != "report" and self.path.suffix.lower() == ".zarr"
+    def format(self) -> Format:
+        """A report is one plain file, as a GeoTIFF is."""
+        return GEOTIFF if self.kind == "report" else format_of(self.path)
 
     def files(self) -> list[Path]:
         """The output and its sidecars."""
-        return [self.path, *sidecars(self.path, self.writing)]
+        return [self.path, *sidecars(self.path, self.writing, self.format)]
 
     def check_format(self) -> None:
         if self.kind != "report":
-            check_format(self.path, self.writing, zarr=self.is_zarr)
+            check_format(self.path, self.writing, self.format)
         elif self.path.suffix.lower() not in (".html", ".htm"):
             raise CmlptrError(f"the report is a web page; end the name {self.path} in .html")
 

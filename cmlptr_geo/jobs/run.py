@@ -100,9 +100,8 @@ def write(
     else:
         array = fused.cube() if output.kind == "output" else fused.uncertainty()
         array = array.assign_attrs({fingerprints.FINGERPRINT_TAG: mark})
-        store = writers.write_zarr if output.is_zarr else writers.write_geotiff
         with progress_for(output.path.name) as progress:
-            store(array, output.path, output.writing, progress=progress)
+            writers.write(array, output.path, output.writing, progress=progress)
     _log.info("Wrote %s", output.path)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -14,8 +14,14 @@ from cmlptr_geo.settings.base import Settings, setting
 class WriteSettings(Settings):
     """How a result is stored."""
 
-    python_place = "give it to .cmlptr.to_geotiff() or .cmlptr.to_zarr()"
+    python_place = "give it when you write the result, as in .cmlptr.to_geotiff(path, {name}=...)"
 
+    bands: str | Sequence[str | int] | None = setting(
+        None,
+        "Write only these bands: wavelengths such as 400-1000nm, numbers or names.",
+        "LIST",
+        check=checks.band_choice,
+    )
     dtype: Literal["float32", "int16"] = setting("float32", "Stored type; int16 has a scale.")
     co: Mapping[str, str] | None = setting(
         None, "A GeoTIFF creation option.", "NAME=VALUE", check=checks.creation_options

@@ -11,8 +11,9 @@ import google_crc32c
 import numpy as np
 
 from cmlptr_geo.writers.compression import compress
-from cmlptr_geo.writers.quantise import Storage, is_blank
+from cmlptr_geo.writers.quantise import Storage
 from cmlptr_geo.writers.schedule import Index
+from cmlptr_geo.writers.tiles import Tile
 
 
 class Part(NamedTuple):
@@ -35,9 +36,9 @@ class Packet:
     checksum: int
 
     @classmethod
-    def of(cls, parts: list[Part], bands: list[bytes]) -> Packet:
-        payload = b"".join(bands)
-        return cls(parts, np.frombuffer(payload, np.uint8), google_crc32c.value(payload))
+    def of(cls, parts: list[Part], data: bytes | bytearray) -> Packet:
+        payload = np.frombuffer(data, np.uint8)
+        return cls(parts, payload, google_crc32c.value(payload))
 
 
 @dataclass(frozen=True)
@@ -52,36 +53,31 @@ class Encoder:
     def block(self) -> tuple[int, int]:
         return int(self.options["BLOCKYSIZE"]), int(self.options["BLOCKXSIZE"])
 
-    def encode_tile(self, corner: Index, tile: np.ndarray) -> tuple[Packet, Packet]:
-        """The tile's whole blocks, compressed, and its pieces of blocks shared with other tiles."""
+    def encode(self, tiles: Mapping[Index, Tile]) -> tuple[Packet, Packet]:
+        """Tiles by their corners, as whole, compressed blocks and as pieces of shared blocks."""
         parts: tuple[list[Part], list[Part]] = [], []
-        payloads: tuple[list[bytes], list[bytes]] = [], []
-        band, top, left = corner
-        if is_blank(tile):
-            return Packet.of([], []), Packet.of([], [])
-        for (rows, all_rows), (columns, all_columns) in product(
-            _spans(top, tile.shape[1], self.block[0], self.shape[1]),
-            _spans(left, tile.shape[2], self.block[1], self.shape[2]),
-        ):
-            values = tile[:, rows, columns]
-            shared = not (all_rows and all_columns)
-            _, height, width = values.shape
-            if shared:
-                pieces = self._quantised(values, (height, width))
-                bands = [b"" if piece is None else piece.tobytes() for piece in pieces]
-            else:
-                bands = compress(self._quantised(values, self.block), self.options)
-            place = (band, top + rows.start, left + columns.start, height, width)
-            parts[shared].append(Part(*place, [len(data) for data in bands]))
-            payloads[shared].extend(bands)
+        payloads = bytearray(), bytearray()
+        for (band, top, left), tile in tiles.items():
+            for (rows, all_rows), (columns, all_columns) in product(
+                _spans(top, tile.shape[1], self.block[0], self.shape[1]),
+                _spans(left, tile.shape[2], self.block[1], self.shape[2]),
+            ):
+                values, shared = tile[:, rows, columns], not (all_rows and all_columns)
+                sizes = []
+                for data in self._bands(values, shared):
+                    payloads[shared].extend(data)
+                    sizes.append(len(data))
+                place = (band, top + rows.start, left + columns.start, *values.shape[1:])
+                parts[shared].append(Part(*place, sizes))
         return Packet.of(parts[0], payloads[0]), Packet.of(parts[1], payloads[1])
 
-    def _quantised(self, values: np.ndarray, size: tuple[int, ...]) -> Iterator[np.ndarray | None]:
-        """Each band in turn, padded to `size` in one buffer; None for a band without data."""
-        stored = np.full(size, self.storage.nodata, self.storage.dtype)
-        inside = stored[: values.shape[1], : values.shape[2]]
-        for band in values:
-            yield stored if self.storage.store(band, inside) else None
+    def _bands(self, values: Tile, shared: bool) -> Iterator[bytes]:
+        """Each band's bytes, and none for a band without data."""
+        stored = self.storage.stored(values, None if shared else self.block)
+        empty = [self.storage.is_empty(band) for band in stored]
+        present = [band for band, skip in zip(stored, empty, strict=True) if not skip]
+        data = map(np.ndarray.tobytes, present) if shared else compress(present, self.options)
+        return (b"" if skip else next(data) for skip in empty)
 
 
 def _spans(start: int, length: int, block: int, limit: int) -> list[tuple[slice, bool]]:

@@ -2,62 +2,66 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from affine import Affine
 from rasterio.io import MemoryFile
 
+from cmlptr_geo.writers.float_deflate import deflate_floats, is_noisy
 from cmlptr_geo.writers.tiff import blocks_of
 
 
-def compress(blocks: Iterable[np.ndarray | None], options: Mapping[str, str]) -> list[bytes]:
-    """The bytes of each block under these creation options, and none for None.
-
-    The blocks may all be one buffer, filled anew for each.
-    """
+def compress(blocks: Sequence[np.ndarray], options: Mapping[str, str]) -> Iterator[bytes]:
+    """The bytes of each block under these creation options."""
+    if options["COMPRESS"] == "NONE":
+        return map(np.ndarray.tobytes, blocks)
     if codec := _direct_codec(options):
-        predictor = options["PREDICTOR"]
-        return [b"" if block is None else codec(_predicted(block, predictor)) for block in blocks]
-    copies = [None if block is None else block.copy() for block in blocks]
-    present = [block for block in copies if block is not None]
-    compressed = iter(_through_gdal(present, options) if present else ())
-    return [b"" if block is None else next(compressed) for block in copies]
+        return (codec(_predicted(block, options["PREDICTOR"])) for block in blocks)
+    return iter(_through_gdal(blocks, options) if blocks else ())
 
 
-def _direct_codec(options: Mapping[str, str]) -> Callable[[Any], bytes] | None:
-    """Compression is most of a run's cost, and these are 1.4 and 3 times as quick as GDAL's."""
+def _direct_codec(options: Mapping[str, str]) -> Callable[[np.ndarray], bytes] | None:
+    """Compression is much of a run's cost, and these are 1.4 to 10 times as quick as GDAL's."""
     if options["COMPRESS"] == "ZSTD":
         from numcodecs import Zstd
 
         return Zstd(int(options["ZSTD_LEVEL"])).encode
-    if options["COMPRESS"] == "DEFLATE" and options["ZLEVEL"] == "1":
-        with suppress(ImportError):  # ISA-L is not built for every processor
-            from isal import isal_zlib
+    if options["COMPRESS"] != "DEFLATE" or options["ZLEVEL"] != "1":
+        return None
+    zlib: Any
+    try:
+        from isal import isal_zlib as zlib
+    except ImportError:  # ISA-L is not built for every processor
+        import zlib
 
-            return partial(isal_zlib.compress, level=1)
-    return None
+    def deflate(steps: np.ndarray) -> bytes:
+        if options["PREDICTOR"] == "3" and is_noisy(steps):
+            return deflate_floats(steps, zlib.adler32(steps))
+        return zlib.compress(steps, 1)
+
+    return deflate
 
 
 def _predicted(block: np.ndarray, predictor: str) -> np.ndarray:
     """TIFF's predictors: 2 differences along rows; 3 first sorts a row's bytes by significance."""
     if predictor == "1":
         return block
+    rows = block.view(f"u{block.itemsize}")
     if predictor == "3":
-        planes = block.view(np.uint8).reshape(*block.shape, -1)[..., ::-1].transpose(0, 2, 1)
-        rows = planes.reshape(len(block), -1)
-    else:
-        rows = block.view(f"u{block.itemsize}")
+        from cmlptr_geo.writers.kernels import difference_planes
+
+        steps = np.empty_like(rows).view(np.uint8)
+        difference_planes(rows, steps)
+        return steps
     steps = np.empty_like(rows)
     np.subtract(rows.ravel()[1:], rows.ravel()[:-1], out=steps.ravel()[1:])
     steps[:, 0] = rows[:, 0]
     return steps
 
 
-def _through_gdal(blocks: list[np.ndarray], options: Mapping[str, str]) -> list[bytes]:
+def _through_gdal(blocks: Sequence[np.ndarray], options: Mapping[str, str]) -> list[bytes]:
     """As one tall image in memory, since opening a file costs more than compressing a block."""
     height, width = blocks[0].shape
     with MemoryFile() as file:

@@ -1,9 +1,9 @@
-"""Files that describe a GeoTIFF to other software: an ENVI header and a STAC item."""
+"""Files that describe an output to other software: an ENVI header and a STAC item."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from typing import Any
 
@@ -18,11 +18,11 @@ from cmlptr_geo.writers.tags import display_bands
 
 _ENVI_TYPES = {"int16": 2, "float32": 4}
 _ENVI_RESERVED = str.maketrans(",{}\r\n", ";()  ")
-_STAC_EXTENSIONS = ("projection/v2.0.0", "eo/v1.1.0", "raster/v1.1.0")
+_STAC_EXTENSIONS = ("projection/v2.0.0", "eo/v2.0.0", "raster/v2.0.0")
 
 
-def envi_header(raster: Raster, storage: Storage) -> str:
-    """What ENVI cannot read from TIFF tags. It takes the map position from the GeoTIFF itself."""
+def envi_header(raster: Raster, storage: Storage, layout: Mapping[str, str]) -> str:
+    """A header with the fields in `layout`, which say how the pixels are stored."""
     count, height, width = raster.data.shape
     bands = raster.bands
     made_by = "cmlptr-geo {cmlptr_version}; format {cmlptr_format}".format_map(raster.tags)
@@ -32,14 +32,16 @@ def envi_header(raster: Raster, storage: Storage) -> str:
         "lines": height,
         "bands": count,
         "header offset": 0,
-        "file type": "TIFF",
         "data type": _ENVI_TYPES[storage.dtype],
         "interleave": "bsq",
         "byte order": 0,
+        **layout,
         "data ignore value": storage.nodata,
         "band names": _braced(name.translate(_ENVI_RESERVED) for name in bands.names),
         "bbl": _braced(bands.good.astype(int)),
     }
+    if raster.time:
+        fields["acquisition time"] = raster.tags["cmlptr_time"]
     if storage.scale != 1:
         fields["data gain values"] = _braced([storage.scale] * count)
     if np.isfinite(bands.wavelength).any():
@@ -59,17 +61,11 @@ def _braced(values: Iterable[object]) -> str:
     return "{" + ",\n ".join(map(str, values)) + "}"
 
 
-def stac_item(raster: Raster, storage: Storage, name: str, *, cog: bool) -> str:
-    """An item for the GeoTIFF called `name` in the same folder. Its date is that of writing."""
+def stac_item(raster: Raster, storage: Storage, name: str, media_type: str) -> str:
+    """An item for the file `name` in the same folder. An image with no time gets the present."""
     count, height, width = raster.data.shape
     code = raster.crs.to_authority(confidence_threshold=100) if raster.crs else None
     now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-    stored = {
-        "data_type": storage.dtype,
-        "nodata": "nan" if np.isnan(storage.nodata) else storage.nodata,
-        "scale": storage.scale,
-        "offset": 0,
-    }
     item = {
         "type": "Feature",
         "stac_version": "1.1.0",
@@ -80,7 +76,7 @@ def stac_item(raster: Raster, storage: Storage, name: str, *, cog: bool) -> str:
         "id": name.rpartition(".")[0] or name,
         **_footprint(raster),
         "properties": {
-            "datetime": now,
+            "datetime": raster.tags.get("cmlptr_time", now),
             "created": now,
             "proj:code": ":".join(code) if code else None,
             "proj:wkt2": raster.crs.to_wkt(version=WktVersion.WKT2_2019) if raster.crs else None,
@@ -92,21 +88,26 @@ def stac_item(raster: Raster, storage: Storage, name: str, *, cog: bool) -> str:
         "assets": {
             "data": {
                 "href": f"./{name}",
-                "type": "image/tiff; application=geotiff" + "; profile=cloud-optimized" * cog,
+                "type": media_type,
                 "roles": ["data"],
-                "eo:bands": [_eo_band(raster, band) for band in range(count)],
-                "raster:bands": [stored] * count,
+                "bands": [_band(raster, storage, band) for band in range(count)],
             }
         },
     }
     return json.dumps(item, indent=2, allow_nan=False) + "\n"
 
 
-def _eo_band(raster: Raster, band: int) -> dict[str, Any]:
+def _band(raster: Raster, storage: Storage, band: int) -> dict[str, Any]:
     bands = raster.bands
     known = {"center_wavelength": bands.wavelength[band], "full_width_half_max": bands.fwhm[band]}
-    micrometres = {key: round(nm / 1000, 10) for key, nm in known.items() if np.isfinite(nm)}
-    return {"name": bands.names[band], **micrometres}
+    return {
+        "name": bands.names[band],
+        **{f"eo:{key}": round(nm / 1000, 10) for key, nm in known.items() if np.isfinite(nm)},
+        "data_type": storage.dtype,
+        "nodata": "nan" if np.isnan(storage.fill) else storage.fill,
+        "raster:scale": storage.scale,
+        "raster:offset": 0,
+    }
 
 
 def _footprint(raster: Raster) -> dict[str, Any]:

@@ -9,38 +9,31 @@ import xarray as xr
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers.blocks import Encoder
 from cmlptr_geo.writers.descriptions import envi_header, stac_item
+from cmlptr_geo.writers.formats import GEOTIFF, check_format
 from cmlptr_geo.writers.options import creation_options
 from cmlptr_geo.writers.overviews import add_overviews, copy_as_cog
 from cmlptr_geo.writers.partial_tiff import PartialTiff
 from cmlptr_geo.writers.quantise import Storage
 from cmlptr_geo.writers.raster import as_raster
+from cmlptr_geo.writers.sidecars import header_path, stac_path
 from cmlptr_geo.writers.streaming import Progress, streamed
 from cmlptr_geo.writers.tags import skeleton
-from cmlptr_geo.writers.target import (
-    check_format,
-    check_target,
-    header_path,
-    local_path,
-    publish_file,
-    sidecars,
-    stac_path,
-)
+from cmlptr_geo.writers.target import check_target, local_path, publish_file
 
 
 def write_geotiff(
     array: xr.DataArray, path: str | Path, settings: WriteSettings, progress: Progress | None = None
 ) -> Path:
     """Compute `array` tile by tile into a GeoTIFF. `progress` is called with (done, all) tiles."""
-    raster, path = as_raster(array), local_path(path)
-    check_target(path, settings, raster.inputs, zarr=False)
-    check_format(path, settings, zarr=False)
+    raster, path = as_raster(array, settings.bands), local_path(path)
+    check_target(path, settings, raster.inputs, GEOTIFF)
+    check_format(path, settings, GEOTIFF)
     shape = raster.data.shape
-    edges = {edge for _, *corner in raster.corners().values() for edge in corner}
-    options = creation_options(settings, shape, sorted(edges))
+    options = creation_options(settings, shape, raster.edges())
 
     def start(folder: Path, storage: Storage) -> PartialTiff:
         encoder = Encoder(shape, storage, options)
-        return PartialTiff(folder, skeleton(raster, storage, options), encoder)
+        return PartialTiff(folder / "blocks", skeleton(raster, storage, options), encoder)
 
     with streamed(raster, path, settings, start, progress) as (tiff, records):
         tiff.finish(records)
@@ -50,12 +43,12 @@ def write_geotiff(
         if settings.cog:
             whole = whole.with_name("cog")
             copy_as_cog(tiff.path, whole, options)
-        staged = whole.with_name(path.name)
+        texts = {}
         if settings.envi_header:
-            header_path(staged).write_text(envi_header(raster, storage), "utf-8")
+            texts[header_path(path)] = envi_header(raster, storage, {"file type": "TIFF"})
         if settings.stac:
-            item = stac_item(raster, storage, path.name, cog=settings.cog)
-            stac_path(staged).write_text(item, "utf-8")
-        check_target(path, settings, raster.inputs, zarr=False)  # hours may have passed
-        publish_file(whole, path, sidecars(staged, settings), raster.inputs)
+            kind = GEOTIFF.media_type + "; profile=cloud-optimized" * settings.cog
+            texts[stac_path(path)] = stac_item(raster, storage, path.name, kind)
+        check_target(path, settings, raster.inputs, GEOTIFF)  # hours may have passed
+        publish_file(whole, path, texts, raster.inputs)
     return path

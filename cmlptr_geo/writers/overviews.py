@@ -5,7 +5,8 @@ from __future__ import annotations
 import errno
 import os
 import shutil
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -13,26 +14,32 @@ import rasterio
 import rasterio.shutil
 from rasterio._err import CPLE_BaseError
 from rasterio.enums import Resampling
-from rasterio.errors import RasterioError
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from cmlptr_geo.writers.options import DEFAULT_BLOCK
 
 _CACHE_BYTES = 128 * 2**20
 
 
+def reductions(shape: Sequence[int]) -> list[int]:
+    """An image is halved until it fits one block; at least once."""
+    factors = [2]
+    while max(shape) > DEFAULT_BLOCK * factors[-1]:
+        factors.append(2 * factors[-1])
+    return factors
+
+
 def add_overviews(path: Path, options: Mapping[str, str]) -> None:
-    """Halve the image, by the mean of valid pixels, until it fits one block; at least once."""
+    """Each pixel of an overview is the mean of the valid ones under it."""
     levels = {
         f"{name}_OVERVIEW": options[name] for name in ("ZLEVEL", "ZSTD_LEVEL") if name in options
     }
     with (
         _gdal_writing(path, path.stat().st_size // 2, GDAL_NUM_THREADS="ALL_CPUS", **levels),
+        warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
         rasterio.open(path, "r+") as image,
     ):
-        factors = [2]
-        while max(image.shape) > DEFAULT_BLOCK * factors[-1]:
-            factors.append(2 * factors[-1])
-        image.build_overviews(factors, Resampling.average)
+        image.build_overviews(reductions(image.shape), Resampling.average)
     _check_whole(path)
 
 

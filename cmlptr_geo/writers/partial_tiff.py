@@ -24,15 +24,16 @@ from cmlptr_geo.writers.compression import compress
 from cmlptr_geo.writers.journal import Record
 from cmlptr_geo.writers.schedule import Index, Step
 from cmlptr_geo.writers.tiff import with_blocks
+from cmlptr_geo.writers.tiles import Tile
 
 
 class PartialTiff:
     """The sink of a GeoTIFF. A tile's record names its extent in each of the two files."""
 
-    def __init__(self, folder: Path, skeleton: bytes, encoder: Encoder) -> None:
+    def __init__(self, path: Path, skeleton: bytes, encoder: Encoder) -> None:
         self.encoder = encoder
-        self.path = folder / "blocks"
-        self._files = {"blocks": self.path, "pieces": folder / "pieces"}
+        self.path = path
+        self._files = {"blocks": path, "pieces": path.with_suffix(".pieces")}
         self._skeleton = skeleton
         (count, height, width), (down, across) = encoder.shape, encoder.block
         self._offsets = np.zeros((count, -(-height // down), -(-width // across)), np.int64)
@@ -52,7 +53,7 @@ class PartialTiff:
         return intact
 
     def step(self, corner: Index) -> Step:
-        return partial(self.encoder.encode_tile, corner)
+        return partial(_encode_tile, self.encoder, corner)
 
     def store(self, result: tuple[Packet, Packet]) -> Record:
         return {
@@ -93,7 +94,7 @@ class PartialTiff:
 
     def _blank(self, count: int) -> np.ndarray:
         storage = self.encoder.storage
-        return np.full((count, *self.encoder.block), storage.nodata, storage.dtype)
+        return np.full((count, *self.encoder.block), storage.fill, storage.dtype)
 
     def _joined(self, pieces: list[tuple[int, Part]], pool: ThreadPoolExecutor) -> Packet:
         """All bands of one block, put together from its pieces."""
@@ -107,20 +108,25 @@ class PartialTiff:
                 for band in np.flatnonzero(part.sizes):
                     values = np.frombuffer(file.read(part.sizes[band]), block.dtype)
                     area[band, : part.height, : part.width] = values.reshape(-1, part.width)
-        shares = np.array_split(block, CPU_COUNT)
-        bands = list(chain(*pool.map(partial(compress, options=self.encoder.options), shares)))
-        return Packet.of([part._replace(band=first, sizes=[len(data) for data in bands])], bands)
+        options, shares = self.encoder.options, np.array_split(block, CPU_COUNT)
+        bands = list(chain(*pool.map(lambda share: [*compress([*share], options)], shares)))
+        whole = part._replace(band=first, sizes=[len(data) for data in bands])
+        return Packet.of([whole], b"".join(bands))
 
     def _fill_empty_blocks(self) -> None:
         # Few readers but GDAL take a missing block for nodata. Each gets a copy of its own,
         # since an edit in place would otherwise change them all.
-        (blank,) = compress(self._blank(1), self.encoder.options)
+        (blank,) = compress([*self._blank(1)], self.encoder.options)
         empty = self._sizes == 0
         count = int(empty.sum())
         self._offsets[empty] = self.path.stat().st_size + len(blank) * np.arange(count)
         self._sizes[empty] = len(blank)
         with self.path.open("ab") as file:
             file.writelines([blank] * count)
+
+
+def _encode_tile(encoder: Encoder, corner: Index, tile: Tile | None) -> tuple[Packet, Packet]:
+    return encoder.encode({} if tile is None else {corner: tile})
 
 
 def _append(path: Path, packet: Packet) -> Record:

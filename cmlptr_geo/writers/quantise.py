@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from cmlptr_geo.writers.tiles import Tile, strips
+
 INT16_NODATA = -32768
-_INT16_MOST = 32767
+INT16_MOST = 32767
 _HEADROOM = 2
 
 
@@ -18,51 +21,64 @@ class OutOfRange(Exception):
 
 def scale_for(peak: float) -> float:
     """A power of ten at which magnitudes of at least twice `peak` fit int16."""
-    needed = _HEADROOM * peak / _INT16_MOST
+    needed = _HEADROOM * peak / INT16_MOST
     # Reflectance keeps its usual scale even where it is dark, which leaves room for a cloud.
     if peak == 0 or (peak >= 0.01 and needed <= 1e-4):
         return 1e-4
     return float(f"1e{max(math.ceil(math.log10(needed)), -37)}")
 
 
-def peak_of(values: np.ndarray) -> float:
+def peak_for(scale: float) -> float:
+    """A peak for which `scale_for` chooses this power of ten."""
+    return scale * INT16_MOST / (2 * _HEADROOM)
+
+
+def peak_of(tile: Tile | None) -> float:
     """The largest magnitude, leaving out NaN."""
-    low = np.fmin.reduce(values, axis=None, initial=0)
-    return float(max(-low, np.fmax.reduce(values, axis=None, initial=0)))
-
-
-def is_blank(chunk: np.ndarray) -> bool:
-    """Whether a chunk is one NaN, broadcast. Says nothing of NaNs that fill real memory."""
-    repeats = all(step == 0 or n == 1 for step, n in zip(chunk.strides, chunk.shape, strict=True))
-    return repeats and bool(np.isnan(chunk.flat[0]))
+    if tile is None:
+        return 0.0
+    return max(float(np.fmax.reduce(abs(values), None, initial=0)) for _, values in strips(tile))
 
 
 @dataclass(frozen=True)
 class Storage:
-    """A stored type. Stored values times `scale` are the array's values."""
+    """A stored type. Stored values times `scale` are the array's values.
+
+    If `sparse`, it is zeros that need no space, and there is no nodata value.
+    """
 
     dtype: str
     scale: float = 1.0
+    sparse: bool = False
 
     @property
-    def nodata(self) -> float:
-        return INT16_NODATA if self.dtype == "int16" else math.nan
+    def nodata(self) -> float | None:
+        return None if self.sparse else self.fill
 
-    def store(self, band: np.ndarray, out: np.ndarray) -> bool:
-        """Convert one band, small enough to stay in cache. Tells whether it has any data."""
-        if self.dtype != "int16":
-            out[...] = band
-            return not (math.isnan(band[0, 0]) and np.isnan(band).all())
-        with np.errstate(over="ignore"):
-            scaled = band * np.float32(1 / self.scale)
-        np.rint(scaled, out=scaled)
-        peak = max(scaled.max(), -scaled.min())
-        has_data = True
-        if math.isnan(peak):
-            peak = peak_of(scaled)
-            np.fmax(scaled, INT16_NODATA, out=scaled)  # NaN loses to any number
-            has_data = bool(scaled.max() > INT16_NODATA)
-        if peak > _INT16_MOST:
+    @property
+    def fill(self) -> float:
+        return 0 if self.sparse else INT16_NODATA if self.dtype == "int16" else math.nan
+
+    def stored(self, tile: Tile, size: Sequence[int] | None = None) -> np.ndarray:
+        """All bands of a tile as they are stored, padded to `size` rows and columns."""
+        count, height, width = tile.shape
+        out = np.empty((count, *(size or (height, width))), self.dtype)
+        out[:, height:] = out[:, :, width:] = self.fill
+        for top, values in strips(tile):
+            if self.dtype == "int16":
+                self._round(values, out, top)
+            else:
+                out[:, top : top + values.shape[1], :width] = values
+        return out
+
+    def is_empty(self, stored: np.ndarray) -> bool:
+        """The first value settles it for most blocks."""
+        if math.isnan(self.fill):
+            return math.isnan(stored.flat[0]) and bool(np.isnan(stored).all())
+        return bool(stored.flat[0] == self.fill and (stored == self.fill).all())
+
+    def _round(self, values: np.ndarray, out: np.ndarray, top: int) -> None:
+        from cmlptr_geo.writers.kernels import round_to_int16
+
+        if not round_to_int16(values, np.float32(1 / self.scale), out, top):
             raise OutOfRange
-        out[...] = scaled
-        return has_data

@@ -1,4 +1,4 @@
-"""What both formats share: the lock, resuming, the scale of int16, and the loop over tiles."""
+"""What all formats share: the lock, resuming, the scale of int16, and the loop over tiles."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers.journal import Journal, Record, open_journal
 from cmlptr_geo.writers.quantise import OutOfRange, Storage, peak_of, scale_for
 from cmlptr_geo.writers.raster import Raster
-from cmlptr_geo.writers.schedule import Index, Step, run_steps
+from cmlptr_geo.writers.schedule import Index, Step
 from cmlptr_geo.writers.target import disk_errors
 
 logger = logging.getLogger(__name__)
@@ -33,7 +33,7 @@ class Sink(Protocol):
         """Get ready for tiles, and return the records of those that are still intact."""
 
     def step(self, corner: Index) -> Step:
-        """What a worker does with the tile at `corner`."""
+        """What a worker does with the Tile at `corner`, which is None if it has no data."""
 
     def store(self, result: Any) -> Record:
         """Take what a step returned."""
@@ -99,7 +99,7 @@ def _add_tiles(raster: Raster, sink: Sink, journal: Journal, progress: Progress 
     # All bands of one place in a row, so that what they share is soon let go.
     missing = sorted(corners.keys() - kept, key=lambda index: index[1:] + index[:1])
     steps = {index: sink.step(corners[index]) for index in missing}
-    with closing(run_steps(raster.data, steps)) as results:
+    with closing(raster.each_tile(steps)) as results:
         for index, result in results:
             with disk_errors(journal.target, resumable=True):
                 journal.add({"tile": index, **sink.store(result)})
@@ -111,7 +111,7 @@ def _add_tiles(raster: Raster, sink: Sink, journal: Journal, progress: Progress 
 def _measure(raster: Raster) -> float:
     logger.info("Finding the largest value, to choose the scale of int16")
     steps = dict.fromkeys(raster.corners(), peak_of)
-    peak = max(peak for _, peak in run_steps(raster.data, steps))
+    peak = max(peak for _, peak in raster.each_tile(steps))
     if math.isinf(peak):
         raise CmlptrError("int16 cannot hold the array's infinite values; use --dtype float32")
     return peak

@@ -6,23 +6,16 @@ import errno
 import os
 import re
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from cmlptr_geo.arrays.labelled import without_credentials
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.settings import WriteSettings
-from cmlptr_geo.writers.options import checked_options
+from cmlptr_geo.writers.formats import ZARR, Format, check_settings, format_of
+from cmlptr_geo.writers.sidecars import belongings, holds, parts_of, sidecars
 
-_GDAL_SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".msk.aux.xml")
-# These are named by the stem alone: scene.hdr may as well be the header of scene.bsq.
-_OWN_MARKS = {".hdr": rb"(?im)^\s*file type\s*=\s*TIFF", ".json": rb'"cmlptr:format"'}
-# A TIFF under one of these names would mislead whoever opens it.
-_OTHER_FORMATS = (
-    r"\.(zarr|nc4?|h5|he5|hdf5?|hdr|bsq|bil|bip|envi|img|dat|jp2|jpe?g|png|vrt|gpkg|mat|np[yz]"
-    r"|zip|html?|json|csv)"
-)
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -36,20 +29,6 @@ def local_path(path: str | Path) -> Path:
     return Path(path).expanduser().absolute()
 
 
-def header_path(path: Path) -> Path:
-    return path.with_suffix(".hdr")
-
-
-def stac_path(path: Path) -> Path:
-    return path.with_suffix(".stac.json")
-
-
-def sidecars(path: Path, settings: WriteSettings) -> list[Path]:
-    """The files that `settings` ask for beside a GeoTIFF."""
-    wanted = ((header_path(path), settings.envi_header), (stac_path(path), settings.stac))
-    return [sidecar for sidecar, asked in wanted if asked]
-
-
 def workspace_path(path: Path) -> Path:
     return path.with_name(path.name + ".partial")
 
@@ -58,30 +37,20 @@ def check_target(
     path: str | Path,
     settings: WriteSettings,
     inputs: Iterable[str | Path] = (),
-    *,
-    zarr: bool | None = None,
+    kind: Format | None = None,
 ) -> None:
-    """Refuse an output that cannot or must not be written. By default `.zarr` means Zarr."""
+    """Refuse an output that cannot or must not be written. By default the name gives its kind."""
     path, sources = local_path(path), [Path(source) for source in inputs]
+    kind = kind or format_of(path)
     with disk_errors(path):
         _check_folder(path)
         _check_spares_inputs(path, sources)
-        if path.suffix.lower() == ".zarr" if zarr is None else zarr:
-            _check_zarr(path, settings)
+        check_settings(path, settings, kind)
+        if kind is ZARR:
+            _check_store(path)
         else:
-            _check_geotiff(path, settings, sources)
+            _check_file(path, sidecars(path, settings, kind), settings, sources)
         _check_free(path, settings)
-
-
-def check_format(path: Path, settings: WriteSettings, *, zarr: bool) -> None:
-    """Refuse a name or settings that do not suit the format. The disk is not asked."""
-    if zarr:
-        _check_zarr_settings(path, settings)
-    elif re.fullmatch(_OTHER_FORMATS, path.suffix.lower()):
-        raise CmlptrError(
-            f"{path} would be a GeoTIFF, whatever its name; end it in .tif, or choose Zarr"
-            " (a name in .zarr, or to_zarr in Python)"
-        )
 
 
 def _check_folder(path: Path) -> None:
@@ -96,48 +65,41 @@ def _check_folder(path: Path) -> None:
 def _check_free(path: Path, settings: WriteSettings) -> None:
     if os.path.lexists(path) and not settings.overwrite:
         raise CmlptrError(f"{path} exists; pass --overwrite to replace it")
+    if path.is_file():
+        try:
+            path.replace(path)  # changes nothing, but Windows refuses it for an open file
+        except PermissionError:
+            raise CmlptrError(
+                f"{path} cannot be replaced; close it in other programs, or choose another name"
+            ) from None
 
 
 def _check_spares_inputs(path: Path, inputs: list[Path]) -> None:
     for source in inputs:
         in_store = _is_store(source) and path.resolve().is_relative_to(source.resolve())
-        if in_store or _holds(path, source) or _holds(workspace_path(path), source):
+        if in_store or holds(path, source) or holds(workspace_path(path), source):
             raise CmlptrError(
                 f"writing {path} would change the input {source}; choose another name"
             )
-
-
-def _holds(path: Path, source: Path) -> bool:
-    """Whether `path` is `source`, under any name, or a folder with it inside."""
-    if not (path.exists() and source.exists()):
-        return False
-    return path.samefile(source) or source.resolve().is_relative_to(path.resolve())
 
 
 def _is_store(path: Path) -> bool:
     return any((path / name).is_file() for name in (".zgroup", ".zarray", "zarr.json"))
 
 
-def _check_zarr_settings(path: Path, settings: WriteSettings) -> None:
-    for name in ("co", "overviews", "cog", "envi_header", "stac"):
-        if getattr(settings, name):
-            flag = name.replace("_", "-")
-            raise CmlptrError(f"--{flag} is for GeoTIFF, but {path} is a Zarr store; leave it out")
-
-
-def _check_zarr(path: Path, settings: WriteSettings) -> None:
-    _check_zarr_settings(path, settings)
+def _check_store(path: Path) -> None:
     if path.exists() and not _is_store(path) and (not path.is_dir() or any(path.iterdir())):
         raise CmlptrError(f"{path} exists and is not a Zarr store; choose another name")
 
 
-def _check_geotiff(path: Path, settings: WriteSettings, inputs: list[Path]) -> None:
-    checked_options(settings)
+def _check_file(
+    path: Path, beside: list[Path], settings: WriteSettings, inputs: list[Path]
+) -> None:
     if path.exists() and not path.is_file():
         kind = "a folder" if path.is_dir() else "not an ordinary file"
         raise CmlptrError(f"{path} is {kind}; give the output a file name, such as fused.tif")
-    for sidecar in sidecars(path, settings):
-        if sidecar == path or (sidecar.exists() and not _describes_output(sidecar, inputs)):
+    for sidecar in beside:
+        if sidecar == path or (sidecar.exists() and sidecar not in belongings(path, inputs)):
             raise CmlptrError(
                 f"cannot write {sidecar}, which belongs to an input or another image; "
                 "choose another name for the output"
@@ -145,29 +107,33 @@ def _check_geotiff(path: Path, settings: WriteSettings, inputs: list[Path]) -> N
         _check_free(sidecar, settings)
 
 
-def _describes_output(sidecar: Path, inputs: Iterable[Path]) -> bool:
-    """Whether a file with a sidecar's name is the output's own, and so goes when that goes."""
-    if not sidecar.is_file():
-        return False
-    if any(_holds(sidecar, own) for source in inputs for own in (source, header_path(source))):
-        return False
-    if sidecar.suffix not in _OWN_MARKS:
-        return True
-    with sidecar.open("rb") as file:
-        return bool(re.search(_OWN_MARKS[sidecar.suffix], file.read(1 << 20)))
+def publish_file(
+    whole: Path,
+    path: Path,
+    texts: Mapping[Path, str],
+    inputs: Sequence[Path],
+    parts: Mapping[str, Path] | None = None,
+) -> None:
+    """Move a finished file to `path`, with the `parts` that it names and sidecars of these `texts`.
 
-
-def publish_file(whole: Path, path: Path, new: Iterable[Path], inputs: Sequence[Path]) -> None:
-    """Move a finished file to `path`, and its `new` sidecars next to it."""
-    _flush(whole)
-    old = [path.with_name(path.name + suffix) for suffix in (*_GDAL_SIDECARS, ".hdr")]
+    The parts' names follow from their content, so the old output is whole until the new one is.
+    """
+    for sidecar, text in texts.items():
+        whole.with_name(sidecar.name).write_text(text, "utf-8")
+    parts = parts or {}
+    for file in (whole, *parts.values()):
+        _flush(file)
+    old, old_parts = belongings(path, inputs), parts_of(path)
+    for name, part in parts.items():
+        part.replace(path.with_name(name))
     # These go first: a crash in between must not leave new pixels under an old description.
-    for sidecar in (*old, header_path(path), stac_path(path)):
-        if sidecar != path and _describes_output(sidecar, inputs):
-            sidecar.unlink()
+    for sidecar in set(old).difference(old_parts):
+        sidecar.unlink()
     whole.replace(path)
-    for sidecar in new:
-        sidecar.replace(path.with_name(sidecar.name))
+    for sidecar in texts:
+        whole.with_name(sidecar.name).replace(sidecar)
+    for part in set(old).intersection(old_parts).difference(parts_of(path)):
+        part.unlink()
 
 
 def _flush(path: Path) -> None:

@@ -8,22 +8,27 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from xml.sax.saxutils import escape
 
 import dask.array as da
 import google_crc32c
 import numpy as np
+import pyproj
 import xarray as xr
+from rasterio.crs import CRS
 
 from cmlptr_geo.arrays.labelled import label
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.settings import WriteSettings
+from cmlptr_geo.writers.formats import ZARR
 from cmlptr_geo.writers.journal import Record
 from cmlptr_geo.writers.pools import active_client
-from cmlptr_geo.writers.quantise import Storage, is_blank
+from cmlptr_geo.writers.quantise import Storage
 from cmlptr_geo.writers.raster import Raster, as_raster
 from cmlptr_geo.writers.schedule import Index, Step
 from cmlptr_geo.writers.streaming import Progress, streamed
 from cmlptr_geo.writers.target import check_target, disk_errors, local_path
+from cmlptr_geo.writers.tiles import Tile
 
 VARIABLE = "fused"
 _CHUNK_VALUES = 2**21
@@ -33,13 +38,14 @@ def write_zarr(
     array: xr.DataArray, path: str | Path, settings: WriteSettings, progress: Progress | None = None
 ) -> Path:
     """Compute `array` tile by tile into a store. `progress` is called with (done, all) tiles."""
-    raster, path = as_raster(array), local_path(path)
-    check_target(path, settings, raster.inputs, zarr=True)
+    raster, path = as_raster(array, settings.bands), local_path(path)
+    check_target(path, settings, raster.inputs, ZARR)
     # Zarr's chunks are all of one size, which those of a window are not.
-    raster = replace(raster, data=raster.data.rechunk(raster.data.chunksize))
+    if (even := raster.data.rechunk(raster.data.chunksize)) is not raster.data:
+        raster = replace(raster, data=even, factored=None)
     start = partial(_PartialZarr, raster, path)
     with streamed(raster, path, settings, start, progress) as (store, _):
-        check_target(path, settings, raster.inputs, zarr=True)  # hours may have passed
+        check_target(path, settings, raster.inputs, ZARR)  # hours may have passed
         store.publish()
     return path
 
@@ -71,11 +77,13 @@ class _PartialZarr:
         """Everything but the pixels, in Zarr's format 2, which old and new readers alike know."""
         raster, storage = self._raster, self._storage
         nothing = da.empty(raster.data.shape, dtype="float32", chunks=-1)
-        array = label(nothing, raster.bands, raster.transform, raster.crs, raster.tags)
-        # As an attribute, it lets plain `open_zarr` find the CRS; GDAL looks at _CRS.
+        array = label(
+            nothing, raster.bands, raster.transform, raster.crs, raster.tags, time=raster.time
+        )
+        # As an attribute, it lets plain `open_zarr` find the CRS.
         array.attrs["grid_mapping"] = array.encoding["grid_mapping"]
         if raster.crs:
-            array.attrs["_CRS"] = {"wkt": raster.crs.to_wkt()}
+            _describe_axes(array, raster.crs)
         array.encoding = {
             "chunks": self._chunk,
             "dtype": storage.dtype,
@@ -86,6 +94,8 @@ class _PartialZarr:
             array.encoding["scale_factor"] = storage.scale
         dataset = array.to_dataset(name=VARIABLE).assign_attrs(raster.tags)
         dataset.to_zarr(self._path, mode="w", compute=False, zarr_format=2, consolidated=True)
+        if raster.crs:
+            (self._path / "pam.aux.xml").write_text(_crs_for_gdal(raster.crs), "utf-8")
 
     def step(self, corner: Index) -> Step:
         folder = self._path / VARIABLE
@@ -106,6 +116,20 @@ class _PartialZarr:
                 old.rename(self._target)
 
 
+def _describe_axes(array: xr.DataArray, crs: CRS) -> None:
+    """CF's attributes, by which netCDF software and GDAL know the map's axes."""
+    for axis in pyproj.CRS(crs).cs_to_cf():
+        if (name := axis["axis"].lower()) in array.coords:
+            array[name].attrs.update(axis)
+
+
+def _crs_for_gdal(crs: CRS) -> str:
+    """GDAL's other place for it, the attribute _CRS, is a table, which netCDF cannot hold."""
+    axes = [3, 2] if pyproj.CRS(crs).cs_to_cf()[0]["axis"] == "X" else [2, 3]
+    system = f'<SRS dataAxisToSRSAxisMapping="{axes[0]},{axes[1]}">{escape(crs.to_wkt())}</SRS>'
+    return f'<PAMDataset><Array name="/{VARIABLE}">{system}</Array></PAMDataset>\n'
+
+
 def _codec() -> Any:
     from numcodecs import Blosc
 
@@ -113,17 +137,18 @@ def _codec() -> Any:
 
 
 def _write_tile(
-    folder: Path, target: Path, chunk: Index, storage: Storage, corner: Index, tile: np.ndarray
+    folder: Path, target: Path, chunk: Index, storage: Storage, corner: Index, tile: Tile | None
 ) -> dict[str, int]:
     """Store a tile's chunks, and return their checksums by file name. Empty ones need no file."""
     checksums: dict[str, int] = {}
-    if is_blank(tile):
+    if tile is None:
         return checksums
-    for first in range(0, len(tile), chunk[0]):
-        stored = np.full(chunk, storage.nodata, storage.dtype)
-        inside = stored[:, : tile.shape[1], : tile.shape[2]]
-        if not sum(map(storage.store, tile[first:], inside)):
+    for first in range(0, tile.shape[0], chunk[0]):
+        stored = storage.stored(tile[first : first + chunk[0], :, :], chunk[1:])
+        if storage.is_empty(stored):
             continue
+        if missing := chunk[0] - len(stored):
+            stored = np.pad(stored, ((0, missing), (0, 0), (0, 0)))
         data = _codec().encode(stored)
         name = ".".join(map(str, np.add(corner, (first, 0, 0)) // chunk))
         with disk_errors(target, resumable=True):

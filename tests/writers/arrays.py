@@ -9,10 +9,10 @@ import rasterio
 import xarray as xr
 from affine import Affine
 
+from cmlptr_geo import writers
 from cmlptr_geo.arrays.labelled import label
 from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.settings import WriteSettings
-from cmlptr_geo.writers import write_geotiff, write_zarr
 
 GRID = Affine(3.6, 0, 380_000.1, 0, -3.6, 5_820_000.7)
 WAVELENGTHS = [470.5, 550.25, 640.0, 1380.0, 860.0]
@@ -26,11 +26,11 @@ def pixels(shape=(100, 150), seed=0):
     return values
 
 
-def labelled(values, tile=64, transform=GRID, **attrs):
+def labelled(values, tile=64, transform=GRID, crs="EPSG:32633", **attrs):
     bands = Bands(NAMES, np.array(WAVELENGTHS), np.full(5, 9.5), np.arange(5) != 3, (None,) * 5)
     if isinstance(values, np.ndarray) and tile:
         values = da.from_array(values, (-1, tile, tile))
-    array = label(values, bands, transform, "EPSG:32633", attrs)
+    array = label(values, bands, transform, crs, attrs)
     array.encoding["peak"] = 1.0
     return array
 
@@ -48,8 +48,7 @@ def _noting(tile, folder):
 
 
 def write(array, path, progress=None, **settings):
-    writer = write_zarr if path.suffix == ".zarr" else write_geotiff
-    return writer(array, path, WriteSettings(**settings), progress)
+    return writers.write(array, path, WriteSettings(**settings), progress)
 
 
 def read(path):

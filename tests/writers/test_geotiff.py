@@ -1,6 +1,7 @@
 import json
 import os
 import sys
+import zlib
 
 import dask.array as da
 import numpy as np
@@ -16,6 +17,7 @@ from rasterio.enums import ColorInterp, Interleaving
 from cmlptr_geo import CmlptrError, __version__
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers import bytes_needed, check_target
+from cmlptr_geo.writers.float_deflate import deflate_floats
 from cmlptr_geo.writers.options import creation_options
 from tests.writers.arrays import (
     GRID,
@@ -200,3 +202,17 @@ def test_bigtiff_is_chosen_by_the_uncompressed_size():
     assert creation_options(WriteSettings(), (224, 512, 512), [256])["BIGTIFF"] == "NO"
     with pytest.raises(CmlptrError, match="4 GB"):
         creation_options(WriteSettings(co={"BIGTIFF": "NO"}), scene, [256])
+
+
+@given(st.integers(0, 2**32), st.sampled_from([1, 2, 16, 256, 600]), st.floats(0, 1))
+def test_zlib_inflates_our_own_deflate(seed, width, repeats):
+    rng = np.random.default_rng(seed)
+    steps = rng.integers(0, 256, (5, 4 * width), np.uint8)
+    steps[rng.random(steps.shape) < repeats**0.1] = seed % 256
+    assert zlib.decompress(deflate_floats(steps, zlib.adler32(steps))) == steps.tobytes()
+
+
+def test_every_length_of_run_has_its_code():
+    steps = np.zeros((300, 1200), np.uint8)
+    steps[:, :300] = 200 * np.tri(300)
+    assert zlib.decompress(deflate_floats(steps, zlib.adler32(steps))) == steps.tobytes()

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pystac
 import pytest
@@ -5,10 +7,9 @@ import rasterio
 import xarray as xr
 from affine import Affine
 from pyproj import Transformer
-from pystac.extensions.eo import EOExtension
 from pystac.extensions.projection import ProjectionExtension
-from pystac.extensions.raster import RasterExtension
 from rasterio.enums import ColorInterp, Interleaving
+from rasterio.errors import NotGeoreferencedWarning
 from rio_cogeo import cog_validate
 from spectral.io import envi
 
@@ -75,11 +76,9 @@ def test_stac_item(tmp_path):
     asset = item.assets["data"]
     assert asset.get_absolute_href() == str(path)
     assert asset.media_type == pystac.MediaType.GEOTIFF
-    centres = [band.center_wavelength * 1000 for band in EOExtension.ext(asset).bands]
-    assert centres == pytest.approx(WAVELENGTHS)
-    assert {(band.scale, band.nodata) for band in RasterExtension.ext(asset).bands} == {
-        (1e-4, -32768)
-    }
+    bands = asset.extra_fields["bands"]
+    assert [band["eo:center_wavelength"] * 1000 for band in bands] == pytest.approx(WAVELENGTHS)
+    assert {(band["raster:scale"], band["nodata"]) for band in bands} == {(1e-4, -32768)}
     projection = ProjectionExtension.ext(item)
     assert (projection.epsg, projection.shape) == (32633, [100, 150])
     assert Affine(*projection.transform) == GRID
@@ -121,3 +120,68 @@ def test_zarr_splits_many_bands_into_several_chunks(tmp_path):
     path = write(array, tmp_path / "out.zarr")
     assert xr.open_zarr(path)["fused"].chunks[0] == (32, 8)
     assert_holds(path, values)
+
+
+def test_zarr_suits_netcdf_and_gdal(tmp_path):
+    path = write(labelled(pixels()), tmp_path / "out.zarr")
+    store = xr.open_zarr(path)
+    assert store["x"].attrs["standard_name"] == "projection_x_coordinate"
+    assert store["y"].attrs["axis"] == "Y"
+    store.to_netcdf(tmp_path / "out.nc", engine="h5netcdf")
+    with rasterio.open(f'ZARR:"{path}":/fused:0') as image:
+        assert image.crs == "EPSG:32633" and image.transform.almost_equals(GRID)
+
+
+def test_the_time_of_acquisition_is_kept(tmp_path):
+    when = np.datetime64("2024-06-01T10:30:05", "ns")
+    array = labelled(pixels()).assign_coords(time=when)
+    for name in ("a.tif", "b.vrt", "c.bsq"):
+        path = write(array, tmp_path / name, stac=True)
+        item = pystac.Item.from_file(path.with_suffix(".stac.json"))
+        assert item.datetime.isoformat() == "2024-06-01T10:30:05+00:00"
+        with rasterio.open(path) as image:
+            tags = image.tags() | image.tags(ns="ENVI")
+        assert tags["cmlptr_time"] == "2024-06-01T10:30:05Z"
+    assert envi.read_envi_header(tmp_path / "c.hdr")["acquisition time"] == "2024-06-01T10:30:05Z"
+    assert xr.open_zarr(write(array, tmp_path / "d.zarr"))["time"].values == when
+
+
+@pytest.mark.parametrize("name", ["out.tif", "out.zarr", "out.vrt", "out.bsq"])
+@pytest.mark.parametrize("transform", [Affine.identity(), Affine.scale(1, -1)], ids=["down", "up"])
+def test_an_image_needs_no_crs(tmp_path, name, transform):
+    array = labelled(pixels(), transform=transform, crs=None)
+    with warnings.catch_warnings(action="error", category=NotGeoreferencedWarning):
+        path = write(array, tmp_path / name, **{"cog": True, "stac": True} if "tif" in name else {})
+    with warnings.catch_warnings(action="ignore"):
+        assert_holds(path, pixels(), 0.01)
+
+
+@pytest.mark.parametrize("name", ["out.bsq", "out.bil", "out.bip", "out.img"])
+@pytest.mark.parametrize(("dtype", "step"), [("float32", 0), ("int16", 1e-4)])
+def test_envi_opens_in_gdal_and_in_spectral(tmp_path, name, dtype, step):
+    path = write(labelled(pixels(), 50), tmp_path / name, dtype=dtype)
+    assert_holds(path, pixels(), step)
+    with rasterio.open(path) as image:
+        assert image.crs == "EPSG:32633" and image.transform.almost_equals(GRID)
+        stored = image.read()
+    cube = envi.open(tmp_path / "out.hdr", path)
+    assert cube.metadata["interleave"] == name[-3:].replace("img", "bsq")
+    assert cube.bands.centers == WAVELENGTHS
+    np.testing.assert_array_equal(cube.open_memmap(interleave="bsq"), stored)
+
+
+def test_envi_keeps_a_turned_grid(tmp_path):
+    turned = GRID @ Affine.rotation(20)
+    with rasterio.open(write(labelled(pixels(), transform=turned), tmp_path / "out.bsq")) as image:
+        assert image.transform.almost_equals(turned)
+
+
+def test_images_of_one_stem_keep_their_own_descriptions(tmp_path):
+    write(labelled(pixels()), tmp_path / "out.tif", envi_header=True, stac=True)
+    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
+    for seed in (1, 2):
+        for name in ("out.bil", "out.bip", "out.vrt"):
+            write(labelled(pixels(seed=seed)), tmp_path / name, overwrite=True)
+    assert {file: file.read_bytes() for file in before} == before
+    assert_holds(tmp_path / "out.bil", pixels(seed=2))
+    assert_holds(tmp_path / "out.bip", pixels(seed=2))

@@ -38,11 +38,10 @@ def test_a_value_past_the_range_widens_the_scale(target, outlier):
 
 
 def test_the_ends_of_the_range_are_data_and_one_more_is_not():
-    out = np.empty((1, 3), "int16")
-    assert Storage("int16").store(np.array([[32767, -32767, np.nan]], "float32"), out)
-    assert out.tolist() == [[32767, -32767, -32768]]
+    stored = Storage("int16").stored(np.array([[[32767, -32767, np.nan]]], "float32"))
+    assert stored.tolist() == [[[32767, -32767, -32768]]]
     with pytest.raises(OutOfRange):
-        Storage("int16").store(np.array([[0, -32767.6, np.nan]], "float32"), out)
+        Storage("int16").stored(np.array([[[0, -32767.6, np.nan]]], "float32"))
 
 
 @pytest.mark.filterwarnings("ignore::cmlptr_geo.CmlptrWarning")

@@ -202,3 +202,18 @@ def test_a_full_disk_is_one_line_and_can_be_resumed(tmp_path, name, room, settin
     assert_holds(path, pixels(seed=1))
     resume(labelled(pixels()), path, overwrite=True, **settings)
     assert_holds(path, pixels())
+
+
+@pytest.mark.parametrize("name", ["out.vrt", "out.bsq", "out.bip"])
+@pytest.mark.parametrize("tile", [64, 50])
+def test_outputs_of_several_files_resume_and_mend_a_damaged_tile(tmp_path, name, tile):
+    values = pixels()
+    values[1, 80:, 100:] = np.nan
+    array, path = labelled(values, tile), tmp_path / name
+    folder = interrupt(array, path, TILES)
+    largest = max(folder.glob("*/*"), key=lambda file: file.stat().st_size)
+    largest.write_bytes(largest.read_bytes()[:-8] + bytes(8))
+    done = []
+    write(array, path, lambda count, _: done.append(count), resume=True)
+    assert done == [TILES - 1, TILES]
+    np.testing.assert_array_equal(read(path), read(write(array, tmp_path / f"clean-{name}")))

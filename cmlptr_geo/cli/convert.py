@@ -1,0 +1,55 @@
+"""`cmlptr convert`."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+
+import click
+import numpy as np
+import xarray as xr
+
+from cmlptr_geo import writers
+from cmlptr_geo.cli.options import settings_options
+from cmlptr_geo.cli.progress import progress_bar
+from cmlptr_geo.jobs.fingerprints import FINGERPRINT_TAG
+from cmlptr_geo.readers import open_raster, window_reader
+from cmlptr_geo.settings import WriteSettings
+from cmlptr_geo.writers.quantise import peak_for
+
+_log = logging.getLogger(__name__)
+
+
+@click.command()
+@click.argument("source")
+@click.argument("target", type=Path, required=False)
+@click.option("-o", "--output", type=Path, metavar="TARGET", help="Another way to give TARGET.")
+@settings_options(WriteSettings, "writing")
+def convert(source: str, target: Path | None, output: Path | None, writing: WriteSettings) -> None:
+    """Store the image SOURCE in another format, with its bands' labels and its tags.
+
+    The name of TARGET chooses the format: .tif, .vrt for a compact output, .zarr, or .bsq, .bil
+    or .bip for ENVI.
+    """
+    path = target or output
+    if path is None or (target and output):
+        raise click.UsageError("Give one target, as in 'convert fused.vrt fused.tif'.")
+    array = open_raster(source)
+    array.attrs.pop(FINGERPRINT_TAG, None)  # it vouches for one file, as it was stored
+    _keep_scale(array)
+    try:
+        with progress_bar(path.name) as progress:
+            writers.write(array, path, writing, progress)
+    except KeyboardInterrupt as interrupt:
+        interrupt.add_note("add --resume to keep the tiles that are finished")
+        raise
+    _log.info("Wrote %s", path)
+
+
+def _keep_scale(array: xr.DataArray) -> None:
+    """An int16 output of ours is then stored again with the same numbers, in one pass."""
+    reader = window_reader(array)
+    if reader and "cmlptr_format" in array.attrs:
+        scale = float(np.max(reader.product.images[0].scale))
+        if scale != 1:
+            array.encoding["peak"] = peak_for(scale)

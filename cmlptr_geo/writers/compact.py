@@ -1,0 +1,148 @@
+"""Write a compact output: a GeoTIFF of maps, one of extras, and a VRT that sums them to bands."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from cmlptr_geo.imagery.bands import Bands
+from cmlptr_geo.settings import WriteSettings
+from cmlptr_geo.writers.blocks import Encoder, Packet, Part
+from cmlptr_geo.writers.descriptions import stac_item
+from cmlptr_geo.writers.formats import COMPACT, check_format
+from cmlptr_geo.writers.journal import Record
+from cmlptr_geo.writers.options import creation_options
+from cmlptr_geo.writers.overviews import add_overviews
+from cmlptr_geo.writers.partial_tiff import PartialTiff
+from cmlptr_geo.writers.quantise import Storage
+from cmlptr_geo.writers.raster import Raster, as_raster
+from cmlptr_geo.writers.schedule import Index, Step
+from cmlptr_geo.writers.sidecars import stac_path
+from cmlptr_geo.writers.streaming import Progress, streamed
+from cmlptr_geo.writers.tags import skeleton
+from cmlptr_geo.writers.target import check_target, local_path, publish_file, replacing
+from cmlptr_geo.writers.tiles import Tile
+from cmlptr_geo.writers.transform_code import TransformCode, fit_code
+from cmlptr_geo.writers.vrt import vrt_text
+
+_Packets = dict[str, tuple[Packet, Packet]]
+
+
+def write_compact(
+    array: xr.DataArray, path: str | Path, settings: WriteSettings, progress: Progress | None = None
+) -> Path:
+    """Compute `array` tile by tile into maps, and describe its bands in the VRT at `path`."""
+    raster, path = as_raster(array, settings.bands), local_path(path)
+    check_target(path, settings, raster.inputs, COMPACT)
+    check_format(path, settings, COMPACT)
+    if raster.data.numblocks[0] > 1:
+        raster = replace(raster, data=raster.data.rechunk({0: -1}))
+    settings = replace(settings, dtype="float32")  # as the VRT shows them
+    start = partial(_PartialCompact, raster, settings)
+    with streamed(raster, path, settings, start, progress) as (sink, records):
+        whole, parts = sink.finish(records, path.stem)
+        texts = {}
+        if settings.stac:
+            item = stac_item(raster, Storage("float32"), path.name, COMPACT.media_type)
+            texts[stac_path(path)] = item
+        check_target(path, settings, raster.inputs, COMPACT)  # hours may have passed
+        publish_file(whole, path, texts, raster.inputs, parts)
+    return path
+
+
+class _PartialCompact:
+    """Two growing GeoTIFFs. The code is kept with them, so that a resumed run has the same one."""
+
+    def __init__(self, raster: Raster, settings: WriteSettings, folder: Path, _: Storage) -> None:
+        self._raster, self._folder = raster, folder
+        kept = folder / "code.npz"
+        self._is_new = not kept.exists()
+        if self._is_new:
+            with replacing(kept) as temporary:
+                np.savez(temporary, **vars(fit_code(raster)))
+        with np.load(kept) as arrays:
+            self._code = TransformCode(**arrays)
+        co = {"COMPRESS": "ZSTD", **(settings.co or {})}
+        maps = [f"map {k}" for k in range(1, self._code.weights.shape[1] + 1)]
+        extras = [f"extra {b}" for b in range(1, len(raster.bands) + 1)]
+        sparse = {"SPARSE_OK": "YES", "PREDICTOR": "1"}
+        self._tiffs = {
+            "maps": self._tiff("maps", maps, Storage("int16"), co),
+            "extras": self._tiff("extras", extras, Storage("float32", sparse=True), co | sparse),
+        }
+
+    def _tiff(
+        self, kind: str, names: list[str], storage: Storage, co: dict[str, str]
+    ) -> PartialTiff:
+        shape = (len(names), *self._raster.data.shape[1:])
+        settings = WriteSettings.from_keywords({"dtype": storage.dtype, "co": co})
+        options = creation_options(settings, shape, self._raster.edges())
+        unknown = np.full(len(names), np.nan)
+        bands = Bands(tuple(names), unknown, unknown, np.isnan(unknown), (None,) * len(names))
+        layers = replace(self._raster, data=da.empty(shape, chunks=-1), bands=bands, tags={})
+        encoder = Encoder(shape, storage, options)
+        return PartialTiff(self._folder / kind, skeleton(layers, storage, options), encoder)
+
+    def restore(self, records: list[Record]) -> list[Record]:
+        records = [] if self._is_new else records
+        for kind, tiff in self._tiffs.items():
+            intact = {id(own) for own in tiff.restore([record[kind] for record in records])}
+            records = [record for record in records if id(record[kind]) in intact]
+        return records
+
+    def step(self, corner: Index) -> Step:
+        encoders = (tiff.encoder for tiff in self._tiffs.values())
+        return partial(_encode, self._code, *encoders, corner)
+
+    def store(self, result: _Packets) -> Record:
+        return {kind: tiff.store(result[kind]) for kind, tiff in self._tiffs.items()}
+
+    def finish(self, records: list[Record], stem: str) -> tuple[Path, dict[str, Path]]:
+        """The VRT, and its parts by their future names, still in the run's folder."""
+        extras = {
+            Part(*part).band
+            for record in records
+            for extent in record["extras"].values()
+            for part in extent["parts"]
+        }
+        mark, names = self._mark(records), {}
+        for kind, tiff in self._tiffs.items():
+            if kind == "maps" or extras:
+                tiff.finish([record[kind] for record in records])
+                names[kind] = f"{stem}.{mark}.{kind}.tif"
+        add_overviews(self._tiffs["maps"].path, self._tiffs["maps"].encoder.options)
+        whole = self._folder / "vrt"
+        whole.write_text(vrt_text(self._raster, self._code, names, extras), "utf-8")
+        return whole, {name: self._tiffs[kind].path for kind, name in names.items()}
+
+    def _mark(self, records: list[Record]) -> str:
+        """Part of the files' names, so that no VRT ever meets the maps of another result."""
+        checksums = sorted(
+            [
+                *record["tile"],
+                *(e["checksum"] for kind in self._tiffs for e in record[kind].values()),
+            ]
+            for record in records
+        )
+        grid = [*self._raster.transform[:6], *self._raster.data.shape]
+        content = json.dumps([checksums, grid]).encode() + self._code.weights.tobytes()
+        return hashlib.sha256(content).hexdigest()[:6]
+
+
+def _encode(
+    code: TransformCode, maps: Encoder, extras: Encoder, corner: Index, tile: Tile | None
+) -> _Packets:
+    if tile is None:
+        return {"maps": maps.encode({}), "extras": extras.encode({})}
+    values, by_band = code.encode(tile)
+    return {
+        "maps": maps.encode({corner: values}),
+        "extras": extras.encode({(b, *corner[1:]): extra[None] for b, extra in by_band.items()}),
+    }

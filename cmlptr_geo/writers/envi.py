@@ -1,0 +1,122 @@
+"""Write a raw ENVI file and its header. This process puts each tile's rows in their places."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from urllib.parse import quote
+
+import google_crc32c
+import numpy as np
+import rasterio
+import xarray as xr
+
+from cmlptr_geo.settings import WriteSettings
+from cmlptr_geo.writers.descriptions import envi_header, stac_item
+from cmlptr_geo.writers.formats import ENVI, check_format
+from cmlptr_geo.writers.journal import Record
+from cmlptr_geo.writers.quantise import Storage
+from cmlptr_geo.writers.raster import Raster, as_raster
+from cmlptr_geo.writers.schedule import Index, Step
+from cmlptr_geo.writers.sidecars import DATA_FILE_FIELD, raw_header_path, stac_path
+from cmlptr_geo.writers.streaming import Progress, streamed
+from cmlptr_geo.writers.tags import created
+from cmlptr_geo.writers.target import check_target, local_path, publish_file
+from cmlptr_geo.writers.tiles import Tile
+
+_AXES = {"bsq": (0, 1, 2), "bil": (1, 0, 2), "bip": (1, 2, 0)}
+
+
+def write_envi(
+    array: xr.DataArray, path: str | Path, settings: WriteSettings, progress: Progress | None = None
+) -> Path:
+    """Compute `array` tile by tile into a raw file, interleaved as the name's suffix says."""
+    raster, path = as_raster(array, settings.bands), local_path(path)
+    check_target(path, settings, raster.inputs, ENVI)
+    check_format(path, settings, ENVI)
+    interleave = suffix if (suffix := path.suffix.lower()[1:]) in _AXES else "bsq"
+    start = partial(_PartialRaw, raster, _AXES[interleave])
+    with streamed(raster, path, settings, start, progress) as (raw, _):
+        layout = {
+            "file type": "ENVI Standard",
+            "interleave": interleave,
+            DATA_FILE_FIELD: quote(path.name),
+            **_map_info(raster, raw.path.with_name("probe")),
+            # The others hold braces, which a header cannot.
+            **{
+                k.replace("_", " "): v
+                for k, v in raster.tags.items()
+                if re.fullmatch(r"[\w.:-]+", v)
+            },
+        }
+        texts = {raw_header_path(path): envi_header(raster, raw.storage, layout)}
+        if settings.stac:
+            texts[stac_path(path)] = stac_item(raster, raw.storage, path.name, ENVI.media_type)
+        check_target(path, settings, raster.inputs, ENVI)  # hours may have passed
+        publish_file(raw.path, path, texts, raster.inputs)
+    return path
+
+
+def _map_info(raster: Raster, probe: Path) -> dict[str, str]:
+    """ENVI's words for the position, from a header that GDAL writes for one pixel."""
+    with rasterio.Env(GDAL_PAM_ENABLED="NO"):
+        created(probe, "ENVI", raster, Storage("int16"), width=1, height=1, count=1).close()
+    header = probe.with_suffix(".hdr").read_text("utf-8")
+    return dict(re.findall(r"(?m)^(map info|projection info) = (\{.*\})$", header))
+
+
+class _PartialRaw:
+    """A file of the final size. Boxes and shapes are in its order of axes."""
+
+    def __init__(self, raster: Raster, axes: Index, folder: Path, storage: Storage) -> None:
+        self.path, self.storage = folder / "raw", storage
+        self._axes = axes
+        self._shape = tuple(raster.data.shape[axis] for axis in axes)
+        self._sizes = {
+            corner: tuple(sizes[i] for sizes, i in zip(raster.data.chunks, index, strict=True))
+            for index, corner in raster.corners().items()
+        }
+
+    def restore(self, records: list[Record]) -> list[Record]:
+        self.path.touch()
+        os.truncate(self.path, int(np.prod(self._shape)) * np.dtype(self.storage.dtype).itemsize)
+        return [record for record in records if self._holds(record)]
+
+    def step(self, corner: Index) -> Step:
+        return partial(_arranged, self.storage, self._axes, corner, self._sizes[corner])
+
+    def store(self, result: tuple[Index, np.ndarray]) -> Record:
+        corner, stored = result
+        with self.path.open("r+b") as file:
+            for offset, run in self._runs(corner, stored):
+                file.seek(offset)
+                file.write(run.data)
+        return {"corner": corner, "checksum": google_crc32c.value(stored)}
+
+    def _holds(self, record: Record) -> bool:
+        corner = tuple(record["corner"])
+        found = np.empty([self._sizes[corner][axis] for axis in self._axes], self.storage.dtype)
+        with self.path.open("rb", buffering=0) as file:
+            for offset, run in self._runs(corner, found):
+                file.seek(offset)
+                file.readinto(run.data)
+        return google_crc32c.value(found) == record["checksum"]
+
+    def _runs(self, corner: Index, stored: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """The pieces of a tile that lie in one stretch of the file each, with their offsets."""
+        slow, middle, fast = (corner[axis] for axis in self._axes)
+        _, across, length = self._shape
+        rows = stored.reshape(len(stored), 1, -1) if stored.shape[2] == length else stored
+        for i, plane in enumerate(rows, slow):
+            for j, run in enumerate(plane, middle):
+                yield ((i * across + j) * length + fast) * stored.itemsize, run
+
+
+def _arranged(
+    storage: Storage, axes: Index, corner: Index, size: Index, tile: Tile | None
+) -> tuple[Index, np.ndarray]:
+    stored = np.full(size, storage.fill, storage.dtype) if tile is None else storage.stored(tile)
+    return corner, np.ascontiguousarray(stored.transpose(axes))
