@@ -27,6 +27,7 @@ from cmlptr_geo.readers.limits import check_shape
 from cmlptr_geo.readers.product import Image, Product
 from cmlptr_geo.readers.scratch import unpacked
 from cmlptr_geo.readers.text import decode
+from cmlptr_geo.readers.times import time_in_tags
 from cmlptr_geo.settings import ReadSettings
 
 _TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
@@ -109,7 +110,12 @@ def open_envi(file: File, header_file: File, settings: ReadSettings) -> Product:
         offset,
         nodata,
     )
-    return Product("ENVI", (image,), sidecars=tuple(sidecars))
+    tags = {
+        key.replace(" ", "_"): value
+        for key, value in header.fields.items()
+        if key.startswith("cmlptr ") and key != "cmlptr data file"
+    }
+    return Product("ENVI", (image,), (), tuple(sidecars), tags, time_in_tags(header.fields))
 
 
 def with_header(product: Product, header_file: File, settings: ReadSettings) -> Product:
@@ -124,6 +130,7 @@ def with_header(product: Product, header_file: File, settings: ReadSettings) -> 
     if image.nodata is None and header.fields.get("data ignore value"):
         changes["nodata"] = header.number("data ignore value")
     product = replace(product, sidecars=(*product.sidecars, header_file))
+    product = replace(product, time=product.time or time_in_tags(header.fields))
     return with_image(product, product.kind, **changes)
 
 

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import glob
 import hashlib
 import os
 import posixpath
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path, PurePosixPath
-from typing import IO
+from typing import IO, TypeVar
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
 from cmlptr_geo.arrays.labelled import without_credentials
 from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.readers import remote
 from cmlptr_geo.readers.archives import members, open_member, virtual_path
 from cmlptr_geo.readers.limits import MAX_MEMBERS, check_members
 from cmlptr_geo.readers.scratch import unpacked
@@ -24,15 +26,22 @@ from cmlptr_geo.readers.scratch import unpacked
 # A URL, one of GDAL's virtual file systems, or a driver's own syntax such as NETCDF:file:name.
 _FOR_GDAL = re.compile(r"[a-zA-Z][\w+]+://|/vsi\w+[/?]|[A-Z][A-Z0-9_]{2,}:")
 _PRODUCT_DEPTH = 6  # a SAFE's bands lie five folders down
+ZARR_MARKS = ("zarr.json", ".zgroup")
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class File:
-    """`path` is absolute. `member` is a name in that archive, and `part` a variable in the file."""
+    """`path` is absolute. `member` is a name in that archive, and `part` a variable in the file.
+
+    `sign` signs a URL at each use. `drivers`, if any, are the only formats that GDAL may try.
+    """
 
     path: str
     member: str | None = None
     part: str | None = None
+    sign: remote.Signer | None = field(default=None, compare=False, repr=False)
+    drivers: tuple[str, ...] = field(default=(), repr=False)
 
     @classmethod
     def at(cls, location: str | os.PathLike[str]) -> File:
@@ -41,7 +50,8 @@ class File:
         if text.startswith("file://"):
             text = url2pathname(urlsplit(text).path)
         if _FOR_GDAL.match(text) and not os.path.lexists(text):
-            return cls(text)
+            store, mark, part = text.partition(".zarr#")
+            return cls(f"{store}.zarr", part=part) if mark else cls(text)
         path = os.path.abspath(Path(text).expanduser())  # noqa: PTH100  (links keep their names)
         whole, _, part = path.rpartition("#")
         if not Path(path).exists():
@@ -62,6 +72,19 @@ class File:
         return self.is_local and not self.member and Path(self.path).is_dir()
 
     @property
+    def is_store(self) -> bool:
+        """Whether this is a Zarr store or, in a ZIP, the metadata of a store's root."""
+        if not self.is_local:
+            return self.suffix == ".zarr"
+        if self.member:
+            return self.name in ZARR_MARKS
+        return self.is_folder and any(Path(self.path, mark).exists() for mark in ZARR_MARKS)
+
+    @property
+    def folder(self) -> str:
+        return str(self).replace("\\", "/").rpartition("/")[0]
+
+    @property
     def name(self) -> str:
         return PurePosixPath(str(self).replace("\\", "/")).name
 
@@ -76,7 +99,19 @@ class File:
     @property
     def gdal_path(self) -> str:
         """Good for a look at the metadata. Pixels come from `seekable`."""
-        return virtual_path(self.path, self.member) if self.member else self.path
+        if self.member:
+            return virtual_path(self.path, self.member)
+        return remote.gdal_url(self.path, self.sign) if self._is_fetched else self.path
+
+    @property
+    def _is_fetched(self) -> bool:
+        """Other URLs are left to GDAL as they are, since it may need the files beside them."""
+        whole = self.drivers or self.suffix in (".tif", ".tiff", ".jp2")
+        return bool(whole and re.match(r"\w+://", self.path) and "!" not in self.path)
+
+    def retried(self, action: Callable[[], T]) -> T:
+        """The result of an action that reads this file through GDAL, despite a flaky server."""
+        return remote.retried(action, self.path, self.sign) if self._is_fetched else action()
 
     def size(self) -> int:
         return (
@@ -106,8 +141,8 @@ class File:
         return data
 
     def key(self) -> str:
-        """A name that changes whenever the file does."""
-        state = stamp(Path(self.path)) if self.is_local else None
+        """A name that changes whenever the file does, or the way to reach it."""
+        state = stamp(Path(self.path)) if self.is_local else self.gdal_path
         return hashlib.sha256(repr((self.path, self.member, state)).encode()).hexdigest()[:32]
 
     def on_disk(self) -> Path:
@@ -128,6 +163,13 @@ class File:
             inner = posixpath.join(posixpath.dirname(self.member), relative)
             return File(self.path, posixpath.normpath(inner))
         return File(os.path.normpath(Path(self.path).parent / relative))
+
+    def listed(self, name: str) -> File:
+        """A file that this header lists, which must lie in the header's folder or under it."""
+        inner = PurePosixPath(name.replace("\\", "/"))
+        if inner.is_absolute() or ".." in inner.parts or ":" in name:
+            raise CmlptrError(f"{self} lists {name!r}, outside the product; get the original")
+        return self.beside(str(inner))
 
     def exists(self) -> bool:
         if self.member:
@@ -158,13 +200,38 @@ class File:
         return next((file for file in found if file), None)
 
     def contents(self) -> list[File]:
-        """Every file in this folder or archive, without the hidden ones that desktops add."""
+        """Every file in this folder or archive, without the hidden ones that desktops add.
+
+        A Zarr store in a folder counts as one file.
+        """
         if self.is_folder:
             files = [File(path) for path in islice(_walk(self.path), MAX_MEMBERS + 1)]
             check_members(self, len(files))
         else:
             files = [File(self.path, name) for name in members(self.path)]
-        return sorted((file for file in files if not file.name.startswith(".")), key=str)
+        return sorted((file for file in files if not file.name.startswith(".")), key=natural_order)
+
+
+def expand(location: str | os.PathLike[str]) -> list[File]:
+    """The file that a user means, or those that fit a pattern such as `tiles/*.tif`."""
+    text = os.fspath(location)
+    try:
+        return [File.at(text)]
+    except CmlptrError:
+        if not re.search(r"[*?[]", text):
+            raise
+    for pattern, _, part in ((text, "", ""), text.rpartition("#")):
+        fitting = glob.iglob(os.path.expanduser(pattern), recursive=True)  # noqa: PTH111, PTH207
+        if paths := list(islice(fitting, MAX_MEMBERS + 1)):
+            check_members(text, len(paths))
+            files = (File(File.at(path).path, part=part or None) for path in paths)
+            return sorted(files, key=natural_order)
+    raise CmlptrError(f"no file fits the pattern {text}; check the path")
+
+
+def natural_order(file: File) -> list[str]:
+    """A sorting key by which band2 comes before band10."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", str(file))]
 
 
 def matching(files: Iterable[File], pattern: str) -> list[File]:
@@ -180,6 +247,10 @@ def stamp(path: Path) -> tuple[int, int]:
 
 def _walk(root: str) -> Iterator[str]:
     for folder, inner, names in os.walk(root):
+        if folder != root and any(mark in names for mark in ZARR_MARKS):
+            inner.clear()
+            yield folder
+            continue
         if len(Path(folder).relative_to(root).parts) >= _PRODUCT_DEPTH:
             inner.clear()
         yield from (str(Path(folder, name)) for name in names)

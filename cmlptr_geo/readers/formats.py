@@ -1,124 +1,164 @@
-"""Tell from a path which reader it needs."""
+"""Find the products in files, folders and archives, and tell which reader each needs."""
 
 from __future__ import annotations
 
-import re
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers import envi
+from cmlptr_geo.readers import envi, matrices
 from cmlptr_geo.readers.archives import is_archive
-from cmlptr_geo.readers.cf import open_cf
+from cmlptr_geo.readers.cf import engine_of, open_cf
+from cmlptr_geo.readers.deliveries import FAMILIES, is_auxiliary, leads_in
 from cmlptr_geo.readers.files import File, matching
-from cmlptr_geo.readers.gdal import open_gdal, open_mask, with_image
-from cmlptr_geo.readers.hdf5 import open_hdf5
-from cmlptr_geo.readers.masks import any_set, coded_layer
-from cmlptr_geo.readers.product import Mask, Product, join_products, option
+from cmlptr_geo.readers.gdal import open_gdal, with_image
+from cmlptr_geo.readers.groups import array_shapes
+from cmlptr_geo.readers.hdf5 import has_dimension_scales, open_hdf5
+from cmlptr_geo.readers.loose_files import named_after_files, with_listed_masks
+from cmlptr_geo.readers.masks import code_of
+from cmlptr_geo.readers.product import Product, Source, join_products, option, warn
 from cmlptr_geo.readers.products import (
+    band_files,
     dlr,
     emit,
+    eopf,
     landsat,
     neon,
     planetscope,
     prisma,
     sentinel2,
+    snap,
+    stac,
+    stac_items,
     tanager,
+    wyvern,
 )
-from cmlptr_geo.readers.products.stac import is_item, open_item
+from cmlptr_geo.readers.products.compact import open_compact
 from cmlptr_geo.readers.sensors import nominal_bands
+from cmlptr_geo.readers.times import time_in_file_name
 from cmlptr_geo.readers.windows import failures_named
 from cmlptr_geo.settings import ReadSettings
 
+logger = logging.getLogger(__name__)
+
 _SELF_DESCRIBING = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\0\0\0\x0c", b"\x89PNG")
-# What marks a product in a folder or ZIP, the most telling first.
-_LEADS = (
-    "|".join((sentinel2.METADATA, dlr.METADATA, landsat.METADATA, planetscope.IMAGE)),
-    dlr.IMAGE,
-    r"(?!EMIT_L2A_(MASK|RFLUNCERT)).*\.(he5|h5|hdf5|nc|nc4)",
-    r".*\.hdr",
-    r".*\.(tiff?|jp2|vrt)",
-    r".*\.(zip|tar)",
-)
 
 
-def find_products(files: Sequence[File], settings: ReadSettings) -> list[Product]:
-    """One product for each tile or scene in these files, folders and archives."""
-    return [open_product(files, settings)]
+def find_products(inputs: Sequence[Any], settings: ReadSettings) -> list[Product]:
+    """One product for each tile, scene or date, in the order given.
+
+    `inputs` are Files, or STAC items in memory. The band files of a known product come back as
+    one; any other raster is a product of its own.
+    """
+    return _open_all(inputs, settings, listed=True)
 
 
 def open_product(files: Sequence[File], settings: ReadSettings) -> Product:
-    """One product, or the bands of several files in the order given."""
-    if not any(file.is_folder for file in files):
-        for family in (sentinel2, landsat):
-            if family.are_band_files(files):
-                return family.open_band_files(files, settings)
-    masks = [file for file in files if len(files) > 1 and coded_layer(file.stem)]
-    products = []
-    for file in files:
-        if file not in masks or len(masks) == len(files):
-            with failures_named(file):
-                products.append(_open_file(file, settings))
-    if len(products) > 1:
-        products = _named_after_files(products)
-    product = join_products(products)
-    return replace(product, masks=(*product.masks, *(_open_mask(file) for file in masks)))
+    products = find_products(files, settings)
+    bands = products[0].images[0].bands
+    if (
+        len(bands) > 1
+        and np.isnan(bands.wavelength).all()
+        and (known := nominal_bands(bands.names))
+    ):
+        products[0] = with_image(products[0], products[0].kind, bands=known)
+    return products[0] if len(products) == 1 else join_products(products)
 
 
-def open_user_mask(location: str | Path) -> Mask:
+def open_user_mask(location: Any) -> Any:
+    from cmlptr_geo.readers.user_masks import _open
+
     try:
         file = File.at(location)
     except CmlptrError as error:
         raise CmlptrError(f"{error} given to {option('mask')}") from None
-    with failures_named(file):
-        return _open_mask(file)
+    return _open(file, ReadSettings())
 
 
-def _open_mask(file: File) -> Mask:
-    if matching([file], emit.MASK):
-        return emit.open_mask(file)
-    if matching([file], planetscope.MASK):
-        return planetscope.open_udm2(file)
-    if file.suffix == ".hdr":
-        file = envi.find_data(file)
-    return open_mask(file, *(coded_layer(file.stem) or ("non-zero pixels", any_set)))
+def _open_all(inputs: Sequence[Any], settings: ReadSettings, listed: bool) -> list[Product]:
+    files = [given for given in inputs if isinstance(given, File) and not given.is_folder]
+    scenes = {
+        file: (f, scene) for f in FAMILIES[::-1] for scene in f.scenes(files) for file in scene
+    }
+    loose = [file for file in files if file not in scenes]
+    masks = [file for file in loose if code_of(file.stem)]
+    aside = {*masks, *filter(is_auxiliary, loose)}
+    if len(aside) == len(inputs):
+        masks, aside = [], set()
+    elif unused := sorted(file.name for file in aside - set(masks)):
+        logger.info("not used as bands: %s", ", ".join(unused))
+
+    products: list[Product] = []
+    leads: dict[Source, int] = {}
+    for position, given in enumerate(inputs):
+        if not isinstance(given, File):
+            found = [stac.open_item(given, settings)]
+        elif given in aside or (given in scenes and given != scenes[given][1][0]):
+            continue
+        else:
+            with failures_named(given):
+                if given in scenes:
+                    found = [band_files.open_scene(*scenes[given], settings, listed=listed)]
+                else:
+                    found = _open_file(given, settings)
+        for product in found:
+            # A pattern may catch a header and its data, which lead to the same product.
+            first = leads.setdefault(product.images[0].source, position)
+            if inputs[first] == given:
+                products.append(_with_time(product))
+    return with_listed_masks(named_after_files(products), masks, settings)
 
 
-def _open_file(file: File, settings: ReadSettings) -> Product:
-    if not file.is_local:
-        return open_cf(file, "zarr") if file.suffix == ".zarr" else _open_raster(file, settings)
+def _with_time(product: Product) -> Product:
+    return replace(product, time=product.time or time_in_file_name(product.images[0].source.file))
+
+
+def _open_file(file: File, settings: ReadSettings) -> list[Product]:
+    if file.is_store:
+        groups = eopf.own_groups(file)
+        return (
+            [eopf.open_scene(file, groups, settings)] if groups else open_cf(file, "zarr", settings)
+        )
     if file.is_folder:
-        if any(Path(file.path, name).exists() for name in ("zarr.json", ".zgroup")):
-            return open_cf(file, "zarr")
         return _open_container(file, settings)
-    if not (file.member or Path(file.path).is_file()):
+    if file.is_local and not (file.member or Path(file.path).is_file()):
         raise CmlptrError(f"{file} is a pipe or a device; give a file, as it is read by window")
-    start = file.head(8)
-    if is_archive(file.name, start):
+    if matching([file], landsat.METADATA) and file.is_local:
+        return [landsat.open_scene(file, settings)]
+    if stac_items.is_json(file):
+        return [stac.open_item(item, settings) for item in stac_items.items_in(file)]
+    if not file.is_local:
+        return [_open_raster(file, settings)]
+    if matrices.is_matrix(file):
+        return [matrices.open_matrix(file, settings)]
+    if is_archive(file.name, file.head(4)):
         if file.member:
             raise CmlptrError(f"{file} is one archive inside another; unpack the outer one")
         return _open_container(file, settings)
+    if (engine := engine_of(file)) == "h5netcdf":
+        return _open_hdf5(file, settings)
+    return open_cf(file, engine, settings) if engine else [_open_image(file, settings)]
+
+
+def _open_image(file: File, settings: ReadSettings) -> Product:
+    """A local image, or the header that stands for one."""
     if matching([file], sentinel2.METADATA):
         return sentinel2.open_safe(file, settings)
-    if matching([file], landsat.METADATA):
-        return landsat.open_scene(file, settings)
     if metadata := dlr.find_metadata(file):
         return dlr.open_scene(metadata, settings)
-    if start == b"\x89HDF\r\n\x1a\n":
-        return _open_hdf5(file, settings)
-    if start[:4] in (b"CDF\x01", b"CDF\x02"):
-        return open_cf(file, "scipy")
-    if start[:4] == b"\x0e\x03\x13\x01":
+    if snap.recognises(file):
+        return snap.open_scene(file, settings)
+    if file.head(4) == b"\x0e\x03\x13\x01":
         raise CmlptrError(f"{file} is HDF4, which cannot be read; order the GeoTIFF level")
     if file.suffix in (".tgz", ".7z", ".rar") or file.name.lower().endswith(".tar.gz"):
         raise CmlptrError(
             f"{file} is an archive other than ZIP or plain tar; unpack it and give the folder"
         )
-    if file.suffix in (".json", ".geojson"):
-        return open_item(file, settings)
     header = file if file.suffix == ".hdr" else None
     if header:
         file = envi.find_data(header)
@@ -133,65 +173,40 @@ def _open_file(file: File, settings: ReadSettings) -> Product:
 
 
 def _open_raster(file: File, settings: ReadSettings) -> Product:
-    """A raster through GDAL, with what its header, its name or its band names add."""
-    product = open_gdal(file, settings)
+    """A raster through GDAL, with what its header or its name adds."""
+    if matching([file], wyvern.IMAGE) and (item := file.sibling(f"{file.stem}.json")):
+        return stac.open_item(stac_items.downloaded(stac.as_item(item), alone=True), settings)
+    product = open_compact(file, settings) or open_gdal(file, settings)
     bands = product.images[0].bands
-    if np.isnan(bands.wavelength).all() and (header := envi.find_header(file)):
+    unknown = np.isnan(bands.wavelength).all()
+    if unknown and (header := envi.find_header(file)):
         return envi.with_header(product, header, settings)
     if planetscope.is_scene(file, bands):
         return planetscope.as_scene(product, settings)
-    if np.isnan(bands.wavelength).all() and (nominal := nominal_bands(bands.names)):
-        return with_image(product, product.kind, bands=replace(nominal, good=bands.good))
+    if matching([file], wyvern.IMAGE):
+        return wyvern.as_scene(product, settings)
+    if unknown and settings.wavelengths is None and matching([file], dlr.IMAGE):
+        warn(
+            f"{file} comes without its METADATA.XML, which has its wavelengths and scale; put that"
+            f" beside it, or give {option('wavelengths')}"
+        )
     return product
 
 
-def _open_hdf5(file: File, settings: ReadSettings) -> Product:
+def _open_hdf5(file: File, settings: ReadSettings) -> list[Product]:
     with open_hdf5(file) as root:
         for family in (prisma, tanager, emit, neon):
             if family.recognises(root):
-                return family.open_scene(file, root, settings)
-    return open_cf(file, "h5netcdf")
+                return [family.open_scene(file, root, settings)]
+        labelled = has_dimension_scales(root, array_shapes(file, "h5netcdf"))
+    return (
+        open_cf(file, "h5netcdf", settings) if labelled else [matrices.open_matrix(file, settings)]
+    )
 
 
-def _open_container(container: File, settings: ReadSettings) -> Product:
-    """The one product in a folder or an archive."""
-    files = container.contents()
-    for rank, pattern in enumerate(_LEADS):
-        leads = _one_per_scene(matching(files, pattern))
-        if rank == 1 and not leads:
-            leads = [file for file in matching(files, r".*\.json")[:20] if is_item(file)]
-            for family in (sentinel2, landsat):
-                if not leads and (bands := family.default_band_files(files)):
-                    return family.open_band_files(bands, settings)
-        if leads:
-            break
-    else:
-        raise CmlptrError(f"{container} holds no product that can be read; give the image itself")
-    if len(leads) > 1:
-        raise CmlptrError(
-            f"{container} holds {len(leads)} images, such as {leads[0].name} and {leads[1].name};"
-            " unpack it if need be, and give one, or list the files that are bands of one scene"
-        )
-    with failures_named(leads[0]):
-        return _open_file(replace(leads[0], part=container.part), settings)
-
-
-def _one_per_scene(leads: list[File]) -> list[File]:
-    """Landsat ships its metadata as text, XML and JSON; one of them is enough."""
-    scenes = {str(file).rpartition(".")[0]: file for file in leads if "_MTL." in file.name.upper()}
-    return [file for file in leads if scenes.get(str(file).rpartition(".")[0], file) == file]
-
-
-def _named_after_files(products: list[Product]) -> list[Product]:
-    """Call single bands after their files, and know 'red.tif' and 'nir.tif' for what they are."""
-    images = [product.images[0] for product in products]
-    lone = [len(p.images) == 1 and p.images[0].bands.names == ("band 1",) for p in products]
-    stems = [image.source.file.stem for image in images]
-    nominal = None
-    if all(lone) and all(np.isnan(image.bands.wavelength[0]) for image in images):
-        nominal = nominal_bands([re.split(r"[_. -]", stem)[-1] for stem in stems])
-    named = []
-    for i, (product, image) in enumerate(zip(products, images, strict=True)):
-        bands = nominal.take([i]) if nominal else replace(image.bands, names=(stems[i],))
-        named.append(with_image(product, product.kind, bands=bands) if lone[i] else product)
-    return named
+def _open_container(container: File, settings: ReadSettings) -> list[Product]:
+    """Every product in a folder or an archive."""
+    products = _open_all(leads_in(container), settings, listed=False)
+    # A VRT stands for the tiles that it lists.
+    parts = {f for p in products for f in p.sidecars if f != p.images[0].source.file}
+    return [p for p in products if p.images[0].source.file not in parts] or products

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,7 @@ class Hdf5Source:
     shape: tuple[int, int, int]
     dataset: str
     axes: str
+    dtype: np.dtype
     layers: tuple[int, ...] | None = None
 
     def read(self, rows: slice, cols: slice) -> np.ndarray:
@@ -46,7 +48,13 @@ def source_of(file: File, root: Any, name: str, axes: str, layers: Any = None) -
     check_shape(file, (sizes["b"], sizes["y"], sizes["x"]))
     chosen = None if layers is None else tuple(int(layer) for layer in layers)
     count = sizes["b"] if chosen is None else len(chosen)
-    return Hdf5Source(file, (count, sizes["y"], sizes["x"]), dataset.name, axes, chosen)
+    shape = (count, sizes["y"], sizes["x"])
+    return Hdf5Source(file, shape, dataset.name, axes, dataset.dtype, chosen)
+
+
+def has_dimension_scales(root: Any, names: Iterable[str]) -> bool:
+    """Whether any of these datasets names its axes, as those of netCDF do."""
+    return any("DIMENSION_LIST" in root[name].attrs for name in names)
 
 
 def member(file: File, container: Any, name: str) -> Any:

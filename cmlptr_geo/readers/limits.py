@@ -11,6 +11,11 @@ MAX_TABLE_CELLS = 1_000_000
 MAX_XML_BYTES = 32 * 2**20  # EnMAP's metadata is 4 MB
 MAX_XML_ELEMENTS = 1_000_000  # and has 90,000 elements
 MAX_MEMBERS = 20_000  # of a ZIP or a product's folder; a Sentinel-2 SAFE has about 120
+MAX_GROUPS = 500  # of a netCDF or HDF5 file or a Zarr store; Sentinel-2's store has about 35
+MAX_GROUP_DEPTH = 16  # also of a STAC catalogue on disk
+MAX_ITEMS = 1000  # of such a catalogue
+MAX_DATES = 1000  # along a time axis
+MAX_LOADED_BYTES = 2 * 2**30  # of a MATLAB 5 variable, which is that format's own limit
 
 
 def check_shape(name: object, shape: tuple[int, ...]) -> None:

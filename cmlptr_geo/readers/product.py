@@ -145,14 +145,15 @@ def join_products(products: Sequence[Product]) -> Product:
 
 def option(name: str) -> str:
     """How a message names one of the ReadSettings, for both inputs and for Python."""
-    return f"--hsi-{name} or --msi-{name} ({name}= in Python)"
+    flag = name.replace("_", "-")
+    return f"--hsi-{flag} or --msi-{flag} ({name}= in Python)"
 
 
 def uses_masks(settings: ReadSettings) -> bool:
     return str(settings.mask).lower() != "none" or settings.mask is None
 
 
-def check_length(file: File, what: str, found: int, count: int) -> None:
+def check_length(file: object, what: str, found: int, count: int) -> None:
     if found != count:
         remedy = f"give {option('wavelengths')}" if what == "wavelengths" else "mend that list"
         raise CmlptrError(f"{file} lists {found} {what} for {count} bands; {remedy}")
@@ -162,8 +163,13 @@ def swath_error(file: File, what: str, level: str) -> CmlptrError:
     return CmlptrError(f"{file} is {what}, a swath with no map grid; order {level}")
 
 
-def warn_unmasked(mask: object, fault: str) -> None:
-    warn(f"{mask} is {fault}, so clouds may stay in; download it, or give {option('mask')}")
+def warn_unmasked(mask: object, fault: str, settings: ReadSettings) -> None:
+    """Say that a product's cloud mask cannot be used, unless the user has seen to clouds."""
+    if settings.mask is None and settings.mask_layer is None:
+        warn(
+            f"the mask {mask} is {fault}, so clouds may stay in; download it, or give another"
+            f" mask, or 'none', to {option('mask')}"
+        )
 
 
 def warn(message: str) -> None:

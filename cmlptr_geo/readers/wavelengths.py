@@ -12,14 +12,20 @@ from cmlptr_geo.arrays.labelled import nanometres_per_unit, without_credentials
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.readers.files import File
-from cmlptr_geo.readers.product import make_bands, option
+from cmlptr_geo.readers.product import make_bands, option, warn
+from cmlptr_geo.readers.sensors import band_key
 from cmlptr_geo.readers.tables import UNIT, Column, quantity, read_table
 
 CENTRE = r"wave|wellenl|longueur|longitud|cent(er|re|ral)|lambda|λ|(^|[^a-z])(c?wv?l|cw)($|[^a-z])"
 WIDTH = r"fwhm|width|breite|largeur"
 _LOW, _HIGH = (rf"(^|[^a-z])({w})" for w in ("min|low|start|from", "max|high|upper|end|stop|to$"))
-_GOOD = r"good|bbl|valid"
-_NUMBERING = r"^(band|channel|kanal|index|id|no|nr|number|name)[\W_]*(no|nr|id|number|name)?\W*$"
+# ENVI's 'bad band list' has 1 for good.
+_GOOD = r"good|bbl|(?<!in)valid|^use|^usable|keep|bad.?band.?(list|mult)"
+_BAD = r"bad|invalid|exclu|ignore|unusable"
+_BAND = r"^(bands?|bande|banda|channel|kanal|ch)[\W_]*(no|nr|num|id|idx|index|number)?\W*$"
+_NUMBERING = rf"{_BAND}|^(band|channel)?[\W_]*(index|id|no|nr|number|name)\W*$"
+_YES = ("true", "yes", "y", "t", "x", "wahr", "vrai", "ja", "oui")
+_NO = ("false", "no", "n", "f", "", "falsch", "faux", "nein", "non")
 
 
 def given_bands(given: str | Path | Sequence[float]) -> tuple[Bands, File | None]:
@@ -49,9 +55,11 @@ def bands_in_table(columns: list[Column], name: str) -> Bands:
         row = np.concatenate([_values(column) for column in numeric])
         return make_bands(len(row), wavelength=in_nanometres(row, None, name))
     numbering = _numbering(numeric)
-    flags = _called(columns, _GOOD)
+    bad = _called([c for c in columns if not c.is_called("list|mult|bbl")], _BAD)
+    good = _called([column for column in columns if column is not bad], _GOOD)
     width, low, high = (_called(numeric, pattern) for pattern in (WIDTH, _LOW, _HIGH))
-    rest = [c for c in numeric if not any(c is x for x in (numbering, flags, width, low, high))]
+    taken = (numbering, good, bad, width, low, high)
+    rest = [column for column in numeric if not any(column is other for other in taken)]
     centre = _called(rest, "cent") or _called(rest, CENTRE)
     if centre is None and not (low and high):
         if not 1 <= len(rest) <= 2:
@@ -68,14 +76,37 @@ def bands_in_table(columns: list[Column], name: str) -> Bands:
         centres = in_nanometres(_values(centre), centre.unit, name)
     if width:
         widths = _widths(width, centres, name)
-    names = [column for column in (*words, numbering) if column and column is not flags]
-    return make_bands(
+    usable = _flags(good, name) if good else np.ones(len(centres), bool)
+    labels = [c for c in (*words, numbering) if c and c is not good and c is not bad]
+    names = _called(labels, "name") or _called(labels, _NUMBERING) or next(iter(labels), None)
+    bands = make_bands(
         len(centres),
-        names=names[0].cells if names else None,
+        names=names.cells if names else None,
         wavelength=centres,
         fwhm=widths,
-        good=[_is_good(cell, name) for cell in flags.cells] if flags else None,
+        good=usable & ~_flags(bad, name) if bad else usable,
     )
+    counter = _called(labels, _BAND) or numbering or names
+    keys = [band_key(cell.removesuffix(".0")) for cell in counter.cells] if counter else []
+    return bands.take(np.argsort(np.array(keys, int))) if _are_positions(keys) else bands
+
+
+def in_order_of(given: Bands, names: Sequence[str]) -> Bands:
+    """The rows of a table for the bands with these names, if it has them all; else as it is."""
+    keys, wanted = ([band_key(name) for name in side] for side in (given.names, names))
+    unnamed = any(re.fullmatch(r"(?i)band[ _]?\d+", name) for name in names)
+    listed = all(name == f"band {i}" for i, name in enumerate(given.names, 1))
+    if listed or (_are_positions(keys) and len(keys) == len(names)):
+        return given
+    if not unnamed and len(set(wanted)) == len(wanted) and all(keys.count(k) == 1 for k in wanted):
+        return given.take([keys.index(key) for key in wanted])
+    if all(map(str.isdecimal, given.names)) and (np.diff(np.array(keys, float)) <= 0).any():
+        warn(
+            f"the table numbers its bands {', '.join(given.names[:4])}..., which are neither the"
+            " image's names nor 1, 2, 3... in any order, so its rows are taken from the top; number"
+            " them by their place in the image"
+        )
+    return given
 
 
 def in_nanometres(values: np.ndarray, unit: str | None, name: str) -> np.ndarray:
@@ -124,17 +155,29 @@ def _numbering(numeric: list[Column]) -> Column | None:
         return None
     first, values = numeric[0], _values(numeric[0])
     rising = values[0] < 100 and (values % 1 == 0).all() and (np.diff(values) > 0).all()
-    counts = rising and not first.is_called(f"{CENTRE}|{WIDTH}|{_GOOD}")
-    return _called(numeric, _NUMBERING) or (first if counts else None)
+    shuffled = len(values) > 2 and _are_positions(first.cells)
+    counts = (rising or shuffled) and not first.is_called(f"{CENTRE}|{WIDTH}|{_GOOD}|{_BAD}")
+    return _called(numeric, _BAND) or _called(numeric, _NUMBERING) or (first if counts else None)
 
 
-def _is_good(cell: str, name: str) -> bool:
-    word = cell.casefold()
-    if found := quantity(cell):
-        return found[0] != 0
-    if word not in ("true", "yes", "y", "good", "false", "no", "n", "bad"):
-        raise CmlptrError(f"{name} has {cell[:40]!r} as a good-band flag; write 1 or 0")
-    return word in ("true", "yes", "y", "good")
+def _are_positions(keys: Sequence[str]) -> bool:
+    """Whether these are the numbers of so many bands, from 0 or from 1, in any order."""
+    counted = ({str(start + i) for i in range(len(keys))} for start in (0, 1))
+    return bool(keys) and set(keys) in counted
+
+
+def _flags(column: Column, name: str) -> np.ndarray:
+    """Where a column says what its title says. An empty cell does not."""
+    flags = []
+    for cell in column.cells:
+        word, found = cell.casefold(), quantity(cell)
+        if word in ("good", "bad"):
+            flags.append((word == "good") == column.is_called(_GOOD))
+        elif found or word in (*_YES, *_NO):
+            flags.append(found[0] != 0 if found else word in _YES)
+        else:
+            raise CmlptrError(f"{name} has {cell[:40]!r} under {column.title!r}; write 1 or 0")
+    return np.array(flags)
 
 
 def _called(columns: list[Column], pattern: str) -> Column | None:

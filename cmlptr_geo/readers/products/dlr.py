@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
-from functools import partial
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -12,33 +11,30 @@ import numpy as np
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.envi import find_header, open_envi
 from cmlptr_geo.readers.files import File, matching
-from cmlptr_geo.readers.gdal import open_gdal, open_mask, with_image
-from cmlptr_geo.readers.masks import any_set, in_classes
+from cmlptr_geo.readers.gdal import open_gdal, with_image
 from cmlptr_geo.readers.product import (
-    Mask,
     Product,
     check_length,
     make_bands,
     swath_error,
-    uses_masks,
     warn,
     warn_unmasked,
 )
+from cmlptr_geo.readers.quality_files import open_quality
 from cmlptr_geo.readers.text import number, read_xml
+from cmlptr_geo.readers.times import parse_time
 from cmlptr_geo.settings import ReadSettings
 
-METADATA = r"(ENMAP|DESIS).*-METADATA\.xml"
+METADATA = r"(ENMAP|DESIS).*-METADATA(\.xml){1,2}"  # some downloads double the suffix
 _RASTER = r"(_COG)?\.(tiff?|geotiff|jp2|bsq|bil|bip)"
 IMAGE = rf".*-SPECTRAL_IMAGE{_RASTER}"
 _NODATA = -32768
 _EMPTY_BAND_MEAN = -1_000_000
-# Each mask's name, meaning, rule and layers. Haze and snow are left in.
-_MASKS = (
-    ("QL_QUALITY_CLOUD", "cloud", any_set, None),
-    ("QL_QUALITY_CLOUDSHADOW", "cloud shadow", any_set, None),
-    ("QL_QUALITY_CIRRUS", "medium and thick cirrus", partial(in_classes, (2, 3)), None),
-    ("QL_QUALITY-2", "shadow, cloud", partial(in_classes, (1,)), (1, 6, 7)),
-)
+# The first is the cloud mask. DLR's Geoservice serves each as a download of its own.
+_MASKS = {
+    "EnMAP": ("QL_QUALITY_CLOUD", "QL_QUALITY_CLOUDSHADOW", "QL_QUALITY_CIRRUS"),
+    "DESIS": ("QL_QUALITY-2",),
+}
 
 
 def find_metadata(file: File) -> File | None:
@@ -46,7 +42,8 @@ def find_metadata(file: File) -> File | None:
     if matching([file], METADATA):
         return file
     found = re.fullmatch(r"(.*)-SPECTRAL_IMAGE\w*\.\w+", file.name, re.IGNORECASE)
-    return file.sibling(f"{found[1]}-METADATA.XML") if found else None
+    names = (f"{found[1]}-METADATA.XML", f"{found[1]}-METADATA.XML.XML") if found else ()
+    return file.sibling(*names) if names else None
 
 
 def open_scene(metadata: File, settings: ReadSettings) -> Product:
@@ -61,7 +58,7 @@ def open_scene(metadata: File, settings: ReadSettings) -> Product:
         raise swath_error(metadata, f"{sensor} L1B", "L2A")
     if level != "L2A":
         warn(f"{metadata} is {level}, which holds radiance; order L2A for reflectance")
-    prefix = metadata.name[: -len("METADATA.XML")]
+    prefix = metadata.name[: metadata.name.upper().rfind("METADATA.XML")]
     files = metadata.siblings()
     images = matching(files, f"{re.escape(prefix)}SPECTRAL_IMAGE{_RASTER}")
     if not images:
@@ -92,8 +89,15 @@ def open_scene(metadata: File, settings: ReadSettings) -> Product:
         fwhm=widths,
         good=image.bands.good & ~np.isin(numbers, list(empty)),
     )
-    masks = _masks(files, prefix) if uses_masks(settings) else ()
-    product = replace(product, masks=masks, sidecars=(*product.sidecars, metadata))
+    layers = [matching(files, re.escape(prefix + name) + _RASTER)[:1] for name in _MASKS[sensor]]
+    if not layers[0]:
+        warn_unmasked(prefix + _MASKS[sensor][0], f"missing beside {metadata}", settings)
+    product = replace(
+        product,
+        masks=open_quality((file for found in layers for file in found), settings),
+        sidecars=(*product.sidecars, metadata),
+        time=parse_time(root.findtext("base/temporalCoverage/startTime")),
+    )
     return with_image(
         product,
         f"{sensor} {level}",
@@ -115,14 +119,3 @@ def _band_facts(metadata: File, entry: Element, position: int) -> tuple[float, .
         "offset": fields.get("offsetofband"),
     }
     return tuple(number(text, metadata, f"{k} of band {position}") for k, text in texts.items())
-
-
-def _masks(files: list[File], prefix: str) -> tuple[Mask, ...]:
-    masks = []
-    for name, meaning, rule, layers in _MASKS:
-        for file in matching(files, re.escape(prefix + name) + _RASTER)[:1]:
-            if file.size():
-                masks.append(open_mask(file, f"{name}: {meaning}", rule, layers))
-            else:
-                warn_unmasked(file, "empty")
-    return tuple(masks)

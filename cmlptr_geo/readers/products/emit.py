@@ -12,7 +12,7 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers.files import File
+from cmlptr_geo.readers.files import File, matching
 from cmlptr_geo.readers.hdf5 import (
     Hdf5Source,
     as_text,
@@ -23,15 +23,16 @@ from cmlptr_geo.readers.hdf5 import (
     text_of,
     values_of,
 )
-from cmlptr_geo.readers.masks import in_classes
-from cmlptr_geo.readers.product import Image, Mask, Product, listed_bands, uses_masks
+from cmlptr_geo.readers.masks import chosen_layers, in_classes
+from cmlptr_geo.readers.product import Image, Mask, Product, listed_bands, uses_masks, warn_unmasked
+from cmlptr_geo.readers.times import time_in_tags
 from cmlptr_geo.settings import ReadSettings
 
 MASK = r"EMIT_L2A_MASK_.*\.nc"
 _FILL = -9999
 _BAD_BAND_VALUE = -0.01
 # Layers are found by name: their order varies, and two of them are amounts, not flags.
-_FLAGS = r"(dilated )?cloud flag|cirrus flag|spacecraft flag"
+_FLAGS = r"(dilated |spectf-)?cloud flag|cirrus flag|spacecraft flag"
 
 
 @dataclass(frozen=True)
@@ -75,16 +76,24 @@ def open_scene(file: File, root: Any, settings: ReadSettings) -> Product:
         bad = marked.any(axis=1) & (marked | (line == _FILL)).all(axis=1)
         bands = replace(bands, good=~bad)
     image = Image(source, transform, crs, bands, np.where(bands.good, 1, np.nan), nodata=_FILL)
-    mask = file.sibling(re.sub("_RFL_", "_MASK_", file.name, flags=re.IGNORECASE))
-    found = mask and mask.name != file.name and uses_masks(settings)
-    masks = (open_mask(mask),) if mask and found else ()
-    return Product("EMIT L2A", (image,), masks)
+    # A mask may be of another version than its cube: only the time stamp is shared.
+    stamp = re.search(r"\d{8}T\d{6}", file.name)
+    same = re.escape(re.sub("(?i)_RFL_", "_MASK_", file.name))
+    fitting = matching(file.siblings(), rf"EMIT_L2A_MASK_\d+_{stamp[0]}.*\.nc" if stamp else same)
+    found = [mask for mask in fitting if mask.name != file.name]
+    if not found:
+        warn_unmasked("EMIT_L2A_MASK", f"missing beside {file}", settings)
+    masks = tuple(open_mask(mask) for mask in found[-1:] if uses_masks(settings))
+    return Product("EMIT L2A", (image,), masks, time=time_in_tags(root.attrs))
 
 
-def open_mask(file: File) -> Mask:
+def open_mask(file: File, settings: ReadSettings | None = None) -> Mask:
+    """The flags of cloud, or the layer that the user's settings choose."""
     with open_hdf5(file) as root:
         names = [as_text(n) for n in values_of(file, root, "sensor_band_parameters/mask_bands")]
         layers = [i for i, name in enumerate(names) if re.fullmatch(_FLAGS, name.lower())]
+        if settings and settings.mask_layer is not None:
+            layers = chosen_layers(file, names, settings)
         if not layers or member(file, root, "mask").shape[-1] != len(names):
             raise CmlptrError(f"{file} names no cloud flag among its layers; download it again")
         description = ", ".join(names[layer].lower() for layer in layers)

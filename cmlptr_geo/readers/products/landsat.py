@@ -3,36 +3,19 @@
 from __future__ import annotations
 
 import json
-import re
-from collections.abc import Sequence
-from dataclasses import replace
 
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers.files import File, matching
-from cmlptr_geo.readers.gdal import holds_counts, open_gdal, open_mask, with_image
-from cmlptr_geo.readers.masks import coded_layer
-from cmlptr_geo.readers.product import Product, join_products, uses_masks, warn_unmasked
+from cmlptr_geo.readers.files import File
+from cmlptr_geo.readers.product import Product
+from cmlptr_geo.readers.products import band_files
 from cmlptr_geo.readers.sensors import named_bands
 from cmlptr_geo.readers.text import number, read_text, read_xml
+from cmlptr_geo.readers.times import parse_time
 from cmlptr_geo.settings import ReadSettings
 
-METADATA = r".*_MTL\.(txt|xml|json)"
-_SCENE = r"(L[COTE]0([45789])_L2S[PR]_\w+?)"
-_BAND_FILE = rf"{_SCENE}_(?:SR_B([1-7])|QA_PIXEL|QA_RADSAT)\.tiff?"
-_SCALE, _OFFSET = 2.75e-5, -0.2
+METADATA = r"(?!EO1).*_MTL\.(txt|xml|json)"
+SCALING = (2.75e-5, -0.2)
 Groups = dict[str, dict[str, str]]
-
-
-def are_band_files(files: Sequence[File]) -> bool:
-    return len(matching(files, _BAND_FILE)) == len(files) and bool(matching(files, r".*_SR_B.*"))
-
-
-def default_band_files(files: Sequence[File]) -> list[File]:
-    found = matching(files, rf"{_SCENE}_SR_B[1-7]\.tiff?")
-    scenes = sorted({file.name.upper().rpartition("_SR_")[0] for file in found})
-    if len(scenes) > 1:
-        raise CmlptrError(f"{scenes[0]} and {scenes[1]} lie together; list the band files of one")
-    return found
 
 
 def open_scene(file: File, settings: ReadSettings) -> Product:
@@ -40,60 +23,52 @@ def open_scene(file: File, settings: ReadSettings) -> Product:
     level = contents.get("PROCESSING_LEVEL", "not Collection 2")
     if not level.startswith("L2"):
         raise CmlptrError(f"{file} is {level}; order Collection 2 Level 2 (surface reflectance)")
-    names = [name for name in contents.values() if re.fullmatch(r"(?i)\w+_SR_B\d\.tiff?", name)]
-    if uses_masks(settings) and "FILE_NAME_QUALITY_L1_PIXEL" in contents:
-        names.append(contents["FILE_NAME_QUALITY_L1_PIXEL"])
     files = []
-    for name in names:
-        if found := file.sibling(name):
+    for name in contents.values():
+        if FAMILY.is_band(File(name)):
+            if not (found := file.sibling(name)):
+                raise CmlptrError(
+                    f"{file} lists {name}, which is missing; download it, or list the band files"
+                    " that you have"
+                )
             files.append(found)
-        elif "QA_" in name:
-            warn_unmasked(file.beside(name), "missing")
-        else:
-            raise CmlptrError(
-                f"{file} lists {name}, which is missing; download it, or list the band files that"
-                " you have"
-            )
-    if not are_band_files(files):
+    if not files:
         raise CmlptrError(f"{file} lists no surface reflectance bands; get the original file")
-    return open_band_files(files, settings, file)
+    scene = _describe(files[0], FAMILY.part(files[0], "scene"), file)
+    return band_files.open_scene(FAMILY, files, settings, listed=False, scene=scene)
 
 
-def open_band_files(
-    files: Sequence[File], settings: ReadSettings, metadata: File | None = None
-) -> Product:
-    """The files in the order given, with the scene's MTL and quality bands if they lie beside."""
-    matches = [match for file in files if (match := re.fullmatch(_BAND_FILE, file.name, re.I))]
-    scene = matches[0][1]
-    metadata = metadata or files[0].sibling(*(f"{scene}_MTL.{e}" for e in ("txt", "xml", "json")))
+def _describe(file: File, scene: str, metadata: File | None = None) -> band_files.Scene:
+    satellite = scene[3]
+    metadata = metadata or file.sibling(*(f"{scene}_MTL.{e}" for e in ("txt", "xml", "json")))
+    groups = _read_mtl(metadata) if metadata else {}
     # The same keys recur in the Level 1 group, with other values.
-    factors = _read_mtl(metadata).get("LEVEL2_SURFACE_REFLECTANCE_PARAMETERS") if metadata else None
-    products = []
-    for file, match in zip(files, matches, strict=True):
-        satellite, band = match[2], match[3]
-        if band is None:
-            continue
-        product = open_gdal(file, settings)
-        (image,) = product.images
-        if len(image.bands) != 1 or (band == "6" and satellite in "457"):
-            raise CmlptrError(f"{file} is not one reflective band; leave it out")
-        image = replace(image, bands=named_bands(f"landsat{satellite}", [f"B{band}"]))
-        if holds_counts(image):
-            scale, offset = _SCALE, _OFFSET
-            if metadata and factors:
-                keys = (f"REFLECTANCE_{term}_BAND_{band}" for term in ("MULT", "ADD"))
-                scale, offset = (number(factors.get(key), metadata, key) for key in keys)
-            image = replace(image, scale=scale, offset=offset, nodata=0)
-        products.append(with_image(product, f"Landsat {satellite} Level 2", **vars(image)))
-    beside = (files[0].sibling(f"{scene}_QA_{layer}.TIF") for layer in ("PIXEL", "RADSAT"))
-    masks = [
-        open_mask(file, *layer)
-        for file in dict.fromkeys([*files, *beside])
-        if file and uses_masks(settings) and (layer := coded_layer(file.stem))
-    ]
-    product = join_products(products)
-    sidecars = (*product.sidecars, *([metadata] if metadata else []))
-    return replace(product, masks=tuple(masks), sidecars=sidecars)
+    factors = groups.get("LEVEL2_SURFACE_REFLECTANCE_PARAMETERS", {})
+    scaling = {}
+    for band in "1234567" if satellite in "89" else "123457":
+        scale, offset = (
+            number(factors.get(key, usual), metadata or file, key)
+            for term, usual in zip(("MULT", "ADD"), SCALING, strict=True)
+            for key in [f"REFLECTANCE_{term}_BAND_{band}"]
+        )
+        scaling[f"B{band}"] = scale, offset
+    facts = groups.get("IMAGE_ATTRIBUTES", {})
+    return band_files.Scene(
+        f"Landsat {satellite} Level 2",
+        named_bands(f"landsat{satellite}", list(scaling)),
+        scaling,
+        nodata=0,
+        exact=True,
+        metadata=metadata,
+        time=parse_time(f"{facts.get('DATE_ACQUIRED')}T{facts.get('SCENE_CENTER_TIME')}"),
+    )
+
+
+FAMILY = band_files.Family(
+    r"(?P<scene>L[COTE]0[45789]_L2S[PR]_\w+?)_(?=SR_|ST_|QA_)(SR_)?(?P<layer>\w+)\.tiff?",
+    _describe,
+    cloud_mask="QA_PIXEL",
+)
 
 
 def parse_mtl(text: str) -> Groups:

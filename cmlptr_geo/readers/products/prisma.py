@@ -13,6 +13,7 @@ from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.files import File
 from cmlptr_geo.readers.hdf5 import Hdf5Source, optional_values, source_of, values_of
 from cmlptr_geo.readers.product import Image, Mask, Product, check_length, make_bands, swath_error
+from cmlptr_geo.readers.times import time_in_tags
 from cmlptr_geo.settings import ReadSettings
 
 _SWATHS = "HDFEOS/SWATHS"
@@ -52,7 +53,7 @@ def open_scene(file: File, root: Any, settings: ReadSettings) -> Product:
         band = make_bands(1, names=["PAN"], wavelength=550, fwhm=300)
         transform = _pan_transform(file, root, pan.shape)
         image = Image(pan, transform, crs, band, *_scale(file, root, "Pan"))
-        return Product("PRISMA L2D, panchromatic", (image,))
+        return Product("PRISMA L2D, panchromatic", (image,), time=time_in_tags(root.attrs))
 
     cubes, errors, names, facts = [], [], [], []
     for detector in _DETECTORS:
@@ -84,7 +85,8 @@ def open_scene(file: File, root: Any, settings: ReadSettings) -> Product:
         Mask(f"{e.dataset.split('/')[-1]}: most bands faulty", e, transform, crs, _mostly_faulty)
         for e in errors
     ]
-    return Product("PRISMA L2D", (Image(source, transform, crs, bands, scale, offset),), (*masks,))
+    image = Image(source, transform, crs, bands, scale, offset)
+    return Product("PRISMA L2D", (image,), tuple(masks), time=time_in_tags(root.attrs))
 
 
 def _mostly_faulty(codes: np.ndarray) -> np.ndarray:

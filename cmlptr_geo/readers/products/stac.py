@@ -1,196 +1,225 @@
-"""A STAC item on disk, with its bands in the form of STAC 1.1 or of the older extensions."""
+"""A STAC item's scene: its reflective assets, scaled and masked."""
 
 from __future__ import annotations
 
-import json
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
-from urllib.parse import unquote
 
 import numpy as np
 
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.readers.files import File
-from cmlptr_geo.readers.gdal import holds_counts, open_gdal, open_mask, with_image
-from cmlptr_geo.readers.limits import MAX_TEXT_BYTES
-from cmlptr_geo.readers.masks import coded_layer
+from cmlptr_geo.readers.gdal import holds_counts, open_gdal, open_mask
+from cmlptr_geo.readers.masks import code_of, coded_layer, is_chosen
 from cmlptr_geo.readers.product import (
+    Image,
+    Mask,
     Product,
     check_length,
     join_products,
-    make_bands,
     option,
     uses_masks,
     warn,
+    warn_unmasked,
 )
+from cmlptr_geo.readers.products import eopf, hls, landsat
+from cmlptr_geo.readers.products.band_files import wanted
 from cmlptr_geo.readers.products.sentinel2 import SATURATED
-from cmlptr_geo.readers.sensors import (
-    SENTINEL2_60M,
-    SENTINEL2_BANDS,
-    band_key,
-    named_bands,
-    nominal_bands,
-)
-from cmlptr_geo.readers.text import read_text
+from cmlptr_geo.readers.products.stac_bands import Entries, Json, band_entries, bands_in, sensor_of
+from cmlptr_geo.readers.products.stac_items import Item, as_item, is_item
+from cmlptr_geo.readers.remote import Signer
+from cmlptr_geo.readers.sensors import SENTINEL2_60M
+from cmlptr_geo.readers.times import time_in_tags
+from cmlptr_geo.readers.windows import failures_named
 from cmlptr_geo.settings import ReadSettings
 
-Json = Mapping[str, Any]
-_NOT_DATA = {"thumbnail", "overview", "visual", "metadata", "temperature"}
+__all__ = ["Item", "as_item", "faults_named", "is_item", "open_item", "rasters_of"]
+
+_PICTURES = {"thumbnail", "overview", "visual"}
+_NOT_DATA = {"metadata", "temperature", "data-mask", "cloud", "snow-ice", "saturation"}
 _RASTER = r"(?i)\.(tiff?|jp2|vrt)(\?.*)?$"
 
 
-def is_item(file: File) -> bool:
-    return file.size() <= MAX_TEXT_BYTES and '"stac_version"' in read_text(file)
+def open_item(
+    given: Any, settings: ReadSettings, sign: Signer | None = None, remote: bool = False
+) -> Product:
+    """`given` is a File, an Item, a dict or a pystac.Item. See `Item` for the rest."""
+    item = as_item(given)
+    item = replace(item, sign=sign or item.sign, remote=remote or item.remote)
+    if item.fields.get("type") != "Feature" or "assets" not in item.fields:
+        raise CmlptrError(f"{item} is no STAC item; give the JSON file of one scene")
+    with faults_named(item):
+        product = _open_store(item, settings) or _open_assets(item, settings)
+        time = time_in_tags(item.fields.get("properties") or {})
+    own = [item.file] if item.file and item.file.is_local and item.file.exists() else []
+    return replace(product, sidecars=(*product.sidecars, *own), time=time or product.time)
 
 
-def open_item(file: File, settings: ReadSettings) -> Product:
+@contextmanager
+def faults_named(item: Item) -> Iterator[None]:
+    """Any field of an item may hold the wrong kind of value."""
     try:
-        item = json.loads(read_text(file))
-        if item.get("type") != "Feature" or "assets" not in item:
-            raise CmlptrError(f"{file} is no STAC item; give the JSON file of one scene")
-        return _open_assets(file, item, settings)
-    except (AttributeError, TypeError, KeyError, json.JSONDecodeError) as error:
-        raise CmlptrError(f"{file} is no valid STAC item ({error}); mend it") from None
+        with failures_named(item):
+            yield
+    except (AttributeError, TypeError) as error:
+        raise CmlptrError(f"{item} is no valid STAC item ({error}); mend it") from None
 
 
-def _open_assets(file: File, item: Json, settings: ReadSettings) -> Product:
-    properties = item.get("properties") or {}
-    platform = str(properties.get("platform") or properties.get("constellation") or "").lower()
-    sentinel = re.sub(r"\W", "", platform).startswith("sentinel2")
+def rasters_of(item: Item) -> dict[str, Json]:
+    """The assets that GDAL can read, other than pictures: the finest first, and COG before JP2."""
     rasters = {
         key: asset
-        for key, asset in item["assets"].items()
-        if (re.search(_RASTER, asset["href"]) or re.search("tiff|jp2", asset.get("type") or ""))
-        and not _NOT_DATA & {key, *asset.get("roles", ())}
+        for key, asset in item.fields["assets"].items()
+        if re.search(_RASTER, asset.get("href", ""))
+        or re.search("tiff|jp2", str(asset.get("type")))
+        if not _PICTURES & {key, *(asset.get("roles") or ())}
     }
-    coded = {key: layer for key in rasters if (layer := coded_layer(key))}
-    data = {key: asset for key, asset in rasters.items() if key not in coded}
-    listed = {
-        key: _band_entries(asset) or (_band_entries(properties) if len(data) == 1 else [])
-        for key, asset in data.items()
+
+    def rank(key: str) -> tuple[float, bool]:
+        entries = band_entries(rasters[key])
+        metres = (entries[0].get("spatial_resolution") if entries else None) or rasters[key].get(
+            "gsd"
+        )
+        in_key = re.search(r"[_-](\d+)m", key)
+        return float(metres or (in_key[1] if in_key else 0)), "jp2" in key
+
+    return {key: rasters[key] for key in sorted(rasters, key=rank)}
+
+
+def _open_store(item: Item, settings: ReadSettings) -> Product | None:
+    """EOPF's items name groups of one Zarr store."""
+    for asset in () if rasters_of(item) else item.fields["assets"].values():
+        if found := re.match(r".*_MSIL.*?\.zarr", asset.get("href", "")):
+            store = item.asset_file(found[0])
+            if groups := eopf.own_groups(store):
+                return eopf.open_scene(store, groups, settings)
+    return None
+
+
+def _open_assets(item: Item, settings: ReadSettings) -> Product:
+    properties, sensor = item.fields.get("properties") or {}, sensor_of(item.fields)
+    rasters = rasters_of(item)
+    quality = {
+        key: asset
+        for key, asset in rasters.items()
+        if code_of(key) or code_of(File(asset["href"]).stem) or is_chosen(settings, key)
     }
-    for key, entries in listed.items():
-        if len(entries) <= 1:
-            listed[key] = [{"name": key, **(entries[0] if entries else {})}]
-    described = {key: _bands(entries, sentinel) for key, entries in listed.items()}
-    spectral = [key for key in data if (described[key].wavelength < 2600).any()] or list(data)
-    # Catalogues offer one band in several formats and sizes: take the finest, and COG before JP2.
-    spectral.sort(key=lambda key: (data[key].get("gsd") or 0, "jp2" in key))
-    distinct = {described[key].names: key for key in reversed(spectral)}
-    keys = [key for key in data if key in distinct.values()]
-    if sentinel:
-        keys = [key for key in keys if described[key].names[0] not in SENTINEL2_60M] or keys
+    data = [
+        key
+        for key, asset in rasters.items()
+        if key not in quality and not _NOT_DATA & {key, *(asset.get("roles") or ())}
+    ]
+    listed = {}
+    for key in data:
+        entries = band_entries(rasters[key]) or (band_entries(properties) if len(data) == 1 else [])
+        listed[key] = entries if len(entries) > 1 else [{"name": key, **next(iter(entries), {})}]
+    described = {key: bands_in(entries, sensor) for key, entries in listed.items()}
+    keys = _spectral_keys(described, sensor, settings)
     if not keys:
-        raise CmlptrError(f"{file} has no GeoTIFF or JPEG 2000 data asset; give the image itself")
+        raise CmlptrError(f"{item} has no GeoTIFF or JPEG 2000 data asset; give the image itself")
+    keys.sort(key=list(item.fields["assets"]).index)
     keys.sort(key=lambda key: np.nan_to_num(described[key].wavelength[0], nan=np.inf))
+
     products = []
     for key in keys:
-        product = open_gdal(_asset_file(file, data[key]), settings)
-        product = _described(file, product, listed[key], described[key])
-        if sentinel:
-            product = _with_sentinel_offset(file, product, properties, settings)
-        products.append(product)
-    masks = {}
-    for key in sorted(coded, key=lambda key: "jp2" in key) if uses_masks(settings) else ():
-        if coded[key][0] not in masks:
-            masks[coded[key][0]] = open_mask(_asset_file(file, rasters[key]), *coded[key])
+        file = item.asset_file(rasters[key]["href"])
+        if file.is_local and not file.exists():
+            raise CmlptrError(
+                f"{item} lists {rasters[key]['href']}, which is missing; download it, or drop that"
+                " asset"
+            )
+        product = open_gdal(file, settings)
+        image = _described(item, product.images[0], listed[key], described[key])
+        products.append(replace(product, images=(_scaled(item, image, sensor, settings),)))
     product = join_products(products)
-    return replace(
-        product, masks=(*product.masks, *masks.values()), sidecars=(*product.sidecars, file)
-    )
+    masks = _masks(item, quality, settings) if uses_masks(settings) else []
+    if sensor and not quality:
+        warn_unmasked("asset", f"missing from {item}", settings)
+    return replace(product, kind="STAC item", masks=(*product.masks, *masks))
 
 
-def _band_entries(holder: Json) -> list[dict[str, Any]]:
-    """One mapping a band, without prefixes. An asset's own fields hold for all its bands."""
-
-    def plain(fields: Json) -> dict[str, Any]:
-        return {key.rpartition(":")[2]: value for key, value in fields.items()}
-
-    shared = plain({k: v for k, v in holder.items() if re.match("nodata|raster:|eo:", k)})
-    shared.pop("bands", None)
-    lists = [holder.get(key) or [] for key in ("raster:bands", "eo:bands", "bands")]
-    entries = [
-        dict(shared) for _ in range(max(*map(len, lists), "href" in holder and bool(shared)))
-    ]
-    for listed in lists:
-        for entry, fields in zip(entries, listed, strict=False):
-            entry.update(plain(fields))
-    return entries
+def _spectral_keys(
+    described: dict[str, Bands], sensor: str | None, settings: ReadSettings
+) -> list[str]:
+    """The first asset of each band: catalogues offer one in several formats and sizes."""
+    reflective = [key for key, bands in described.items() if (bands.wavelength < 2600).any()]
+    known = [key for key in reflective if any(described[key].curves)]
+    first = {described[key].names: key for key in reversed(known or reflective or list(described))}
+    optional = () if not sensor else SENTINEL2_60M if "sentinel" in sensor else ("B9",)
+    names = wanted([names[0] for names in first], optional, settings)
+    return [key for own, key in first.items() if own[0] in names]
 
 
-def _bands(entries: list[dict[str, Any]], sentinel: bool) -> Bands:
-    names = [entry.get("name") and str(entry["name"]) for entry in entries]
-    bands = make_bands(
-        len(entries),
-        names=names,
-        wavelength=[entry.get("center_wavelength") for entry in entries],
-        fwhm=[entry.get("full_width_half_max") for entry in entries],
-        units="um",
-    )
-    if sentinel and (centres := _or_nominal(bands, entries, True).wavelength).min() > 0:
-        # Catalogues give Sentinel-2 widths that are far too wide, so its curves are used.
-        known = named_bands("sentinel2", SENTINEL2_BANDS)
-        keys = [band_key(name) for name in SENTINEL2_BANDS]
-        return known.take(
-            [
-                keys.index(key) if key in keys else int(np.abs(known.wavelength - centre).argmin())
-                for key, centre in zip(map(band_key, bands.names), centres, strict=True)
-            ]
-        )
-    return _or_nominal(bands, entries, False)
+def _masks(item: Item, quality: dict[str, Json], settings: ReadSettings) -> list[Mask]:
+    masks: dict[str, Mask] = {}
+    for key, asset in quality.items():
+        code = code_of(key) or code_of(File(asset["href"]).stem)
+        if code and code.name in masks:
+            continue
+        file = item.asset_file(asset["href"])
+        if file.is_local and not file.exists():
+            warn_unmasked(file, "missing", settings)
+        elif chosen := is_chosen(settings, key) and coded_layer(key, settings):
+            masks[code.name if code else key] = open_mask(file, *chosen)
+        elif code:
+            masks[code.name] = open_mask(file, code.description, code.rule, code.layers)
+    return list(masks.values())
 
 
-def _or_nominal(bands: Bands, entries: list[dict[str, Any]], numbered: bool) -> Bands:
-    if np.isfinite(bands.wavelength).any():
-        return bands
-    names = [str(entry.get("common_name") or entry.get("name")) for entry in entries]
-    return nominal_bands(names, numbered=numbered) or bands
-
-
-def _described(
-    file: File, product: Product, entries: list[dict[str, Any]], bands: Bands
-) -> Product:
+def _described(item: Item, image: Image, entries: Entries, bands: Bands) -> Image:
     """The raster with what the item says about it. The item outranks the raster's own tags."""
-    (image,) = product.images
     own, count = image.bands, len(image.bands)
     if np.isfinite(bands.wavelength).any():
-        check_length(file, f"band entries of {image.source.file.name}", len(bands), count)
+        check_length(item, f"band entries of {image.source.file.name}", len(bands), count)
         widths = np.where(np.isnan(bands.fwhm), own.fwhm, bands.fwhm)
         image = replace(image, bands=replace(bands, fwhm=widths, good=own.good))
-    changes: dict[str, Any] = vars(image).copy()
-    for key in ("scale", "offset", "nodata"):
-        if all(entry.get(key) is not None for entry in entries) and len(entries) in (1, count):
-            changes[key] = np.array([float(entry[key]) for entry in entries])
-    return with_image(product, "STAC item", **changes)
+    elif len(bands) == count and own.names == tuple(f"band {i + 1}" for i in range(count)):
+        image = replace(image, bands=replace(own, names=bands.names))
+    changes: dict[str, Any] = {
+        key: np.array([float(entry[key]) for entry in entries])
+        for key in ("scale", "offset", "nodata")
+        if all(entry.get(key) is not None for entry in entries) and len(entries) in (1, count)
+    }
+    return replace(image, **changes)
 
 
-def _with_sentinel_offset(
-    file: File, product: Product, properties: Json, settings: ReadSettings
-) -> Product:
-    (image,) = product.images
+def _scaled(item: Item, image: Image, sensor: str | None, settings: ReadSettings) -> Image:
+    """With the producer's own scale, where the catalogue leaves it out or has it wrong."""
+    name = image.source.file.name
+    if landsat.FAMILY.match(image.source.file):
+        scaling, nodata = landsat.SCALING, 0
+    elif hls.FAMILY.match(image.source.file):
+        scaling, nodata = hls.SCALING, hls.NODATA
+    elif "_nbar" in name:  # Digital Earth Australia
+        scaling, nodata = (1e-4, 0.0), -999
+    elif sensor and "sentinel" in sensor:
+        return _with_sentinel_offset(item, image, settings)
+    else:
+        return image
+    if holds_counts(image):
+        image = replace(image, scale=scaling[0], offset=scaling[1])
+    return replace(image, nodata=nodata) if image.nodata is None else image
+
+
+def _with_sentinel_offset(item: Item, image: Image, settings: ReadSettings) -> Image:
+    properties = item.fields.get("properties") or {}
+    doubt = None
     if holds_counts(image):  # the offset is in the pixels, and only the baseline says so
-        raised = float(properties.get("s2:processing_baseline") or 0) >= 4
-        image = replace(image, scale=1e-4, offset=-0.1 if raised else 0.0)
+        in_name = re.search(r"_N(\d\d)\d\d_", f"{item.fields.get('id')} {image.source.file}")
+        baseline = properties.get("s2:processing_baseline") or (in_name and in_name[1])
+        image = replace(image, scale=1e-4, offset=-0.1 if float(baseline or 0) >= 4 else 0.0)
+        doubt = None if baseline else "gives neither an offset nor a processing baseline"
     if properties.get("earthsearch:boa_offset_applied") and np.any(image.offset):
         image = replace(image, offset=0.0)
-        if settings.offset is None:
-            warn(
-                f"{file} declares an offset but says that it has been applied, so 0 is used;"
-                f" if values are 0.1 too high, give -0.1 to {option('offset')}"
-            )
+        doubt = "declares an offset but says that it has been applied"
+    if doubt and settings.offset is None:
+        warn(
+            f"{item} {doubt}, so 0 is used; if values are 0.1 too high, give -0.1 to"
+            f" {option('offset')}"
+        )
     nodata = 0 if image.nodata is None else image.nodata
-    image = replace(image, nodata=nodata, other_fills=(SATURATED,))
-    return with_image(product, product.kind, **vars(image))
-
-
-def _asset_file(item: File, asset: Json) -> File:
-    href = asset["href"]
-    if re.match(r"\w+://|/", href):
-        return File.at(href)
-    for name in (href, unquote(href)):
-        if item.beside(name).exists():
-            return item.beside(name)
-    raise CmlptrError(f"{item} lists {href}, which is missing; download it, or drop that asset")
+    return replace(image, nodata=nodata, other_fills=(SATURATED,))

@@ -14,7 +14,14 @@ from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.files import File
 from cmlptr_geo.readers.hdf5 import member, optional_values, source_of, text_of, values_of
 from cmlptr_geo.readers.masks import in_classes
-from cmlptr_geo.readers.product import Image, Mask, Product, listed_bands, swath_error
+from cmlptr_geo.readers.product import (
+    Image,
+    Mask,
+    Product,
+    listed_bands,
+    swath_error,
+    warn_unmasked,
+)
 from cmlptr_geo.settings import ReadSettings
 
 _GRID = "HDFEOS/GRIDS/HYP"
@@ -45,6 +52,8 @@ def open_scene(file: File, root: Any, settings: ReadSettings) -> Product:
         for key, classes in _MASKS.items()
         if key in fields
     )
+    if "beta_cloud_mask" not in fields:
+        warn_unmasked("beta_cloud_mask", f"missing from {file}", settings)
     return Product(f"Tanager {name.replace('_', ' ')}", (image,), masks)
 
 

@@ -1,0 +1,170 @@
+"""Products that come as one file a band. Each declares a `Family`; this module does the rest."""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+
+import numpy as np
+
+from cmlptr_geo.arrays.times import time_in_name
+from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.imagery.bands import Bands
+from cmlptr_geo.readers.files import File
+from cmlptr_geo.readers.gdal import holds_counts, open_gdal
+from cmlptr_geo.readers.masks import code_of
+from cmlptr_geo.readers.product import Image, Product, join_products, warn, warn_unmasked
+from cmlptr_geo.readers.quality_files import open_quality
+from cmlptr_geo.readers.sensors import band_key
+from cmlptr_geo.readers.times import time_in_file_name
+from cmlptr_geo.settings import ReadSettings
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Scene:
+    """What is known of one scene beyond its band files.
+
+    `bands` are named as in the files' names. `scaling` holds each band's scale and offset, for
+    files of integers that declare none; `doubt` is a warning about them. `optional` bands are read
+    only when they are listed or asked for. With `exact`, `bands` outrank the files' own tags.
+    """
+
+    kind: str
+    bands: Bands
+    scaling: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    nodata: float | None = None
+    other_fills: tuple[float, ...] = ()
+    optional: tuple[str, ...] = ()
+    exact: bool = False
+    doubt: str | None = None
+    masks: tuple[File, ...] = ()
+    metadata: File | None = None
+    time: datetime | None = None
+
+
+@dataclass(frozen=True)
+class Family:
+    """`pattern` fits the name of each raster of a scene, with the groups `scene` and `layer`.
+
+    `describe` takes one band file and its `scene`. `cloud_mask` is the layer that should be there.
+    `amend` has the last word on the product.
+    """
+
+    pattern: str
+    describe: Callable[[File, str], Scene]
+    cloud_mask: str | None = None
+    amend: Callable[[Product], Product] | None = None
+
+    def match(self, file: File) -> re.Match[str] | None:
+        return re.fullmatch(self.pattern, file.name, re.IGNORECASE)
+
+    def part(self, file: File, group: str) -> str:
+        match = self.match(file)
+        return match[group].upper() if match else ""
+
+    def scenes(self, files: Sequence[File]) -> list[list[File]]:
+        """The files of each scene that has a band among them, in the order given."""
+        own = [file for file in files if self.match(file)]
+        # Where one name lies in two folders, the folders are the scenes.
+        by_folder = len({file.name for file in own}) < len({_place(f) + f.name for f in own})
+        scenes: dict[tuple[str, str], list[File]] = {}
+        for file in own:
+            key = (self.part(file, "scene"), _place(file) if by_folder else "")
+            scenes.setdefault(key, []).append(file)
+        return [scene for scene in scenes.values() if any(map(self.is_band, scene))]
+
+    def is_band(self, file: File) -> bool:
+        return bool(re.fullmatch(r"B\d+A?", self.part(file, "layer")))
+
+    def finest(self, files: Sequence[File]) -> dict[str, File]:
+        """One file for each layer, where a scene repeats them at coarser resolutions."""
+        layers = {self.part(file, "layer"): file for file in files}
+        for file in sorted(files, key=_metres, reverse=True):
+            layers[self.part(file, "layer")] = file
+        return layers
+
+
+def open_scene(
+    family: Family,
+    files: Sequence[File],
+    settings: ReadSettings,
+    *,
+    listed: bool,
+    scene: Scene | None = None,
+) -> Product:
+    """Files that the user has `listed` keep their order; others take the sensor's."""
+    first = next(filter(family.is_band, files))
+    name = family.part(first, "scene")
+    scene = scene or family.describe(first, name)
+    layers = family.finest(files)
+    present = [band for band in (layers if listed else scene.bands.names) if band in layers]
+    present = [band for band in present if band in scene.bands.names]
+    chosen = present if listed else wanted(present, scene.optional, settings)
+    if not chosen:
+        raise CmlptrError(f"{first} is no reflective band; give the scene's folder or other bands")
+    if unused := [layer for layer in layers if layer not in chosen and not code_of(layer)]:
+        logger.info("%s: not used: %s", first.folder, ", ".join(unused))
+    products = [open_gdal(layers[band], settings) for band in chosen]
+    if scene.doubt and settings.offset is None and holds_counts(products[0].images[0]):
+        warn(scene.doubt)
+    images = (_image(p.images[0], band, scene) for p, band in zip(products, chosen, strict=True))
+
+    beside = [f for f in first.siblings() if family.match(f) and family.part(f, "scene") == name]
+    quality = {**family.finest([*scene.masks, *beside]), **layers}
+    found = [file for file in quality.values() if code_of(file.stem)]
+    if family.cloud_mask and not any("cloud" in _meaning(file) for file in found):
+        warn_unmasked(family.cloud_mask, f"missing beside {first}", settings)
+    joined = join_products(products)
+    product = Product(
+        scene.kind,
+        tuple(images),
+        (*joined.masks, *open_quality(found, settings)),
+        (*joined.sidecars, *([scene.metadata] if scene.metadata else [])),
+        time=scene.time
+        or time_in_file_name(first)
+        or time_in_name(_place(first).split("/")[-1])[0],
+    )
+    return family.amend(product) if family.amend else product
+
+
+def wanted(bands: Sequence[str], optional: Sequence[str], settings: ReadSettings) -> list[str]:
+    """The bands without the optional ones, unless the user names those or there are no others."""
+    items = re.split("[,;]", ",".join(map(str, np.ravel(settings.bands or ""))))
+    named = {band_key(item) for item in items if item.strip()[:1].isalpha()}
+    return [b for b in bands if b not in optional or band_key(b) in named] or list(bands)
+
+
+def _image(image: Image, band: str, scene: Scene) -> Image:
+    if len(image.bands) != 1:
+        raise CmlptrError(
+            f"{image.source.file} is named as one band but holds {len(image.bands)}; rename it"
+        )
+    if scene.exact or np.isnan(image.bands.wavelength[0]):
+        image = replace(image, bands=scene.bands.take([scene.bands.names.index(band)]))
+    else:
+        image = replace(image, bands=replace(image.bands, names=(band,)))
+    if band not in scene.scaling or not holds_counts(image):
+        return image
+    scale, offset = scene.scaling[band]
+    nodata = scene.nodata if image.nodata is None else image.nodata
+    others = (*scene.other_fills, *([] if scene.nodata in (None, nodata) else [scene.nodata]))
+    return replace(image, scale=scale, offset=offset, nodata=nodata, other_fills=others)
+
+
+def _meaning(file: File) -> str:
+    code = code_of(file.stem)
+    return code.meaning if code else ""
+
+
+def _place(file: File) -> str:
+    """The scene's folder, above those that sort its files by resolution."""
+    return re.sub(r"(?i)/R\d0m$", "", file.folder)
+
+
+def _metres(file: File) -> str:
+    return "".join(re.findall(r"(?i)[R_](\d0)m[./]", f"/{file.folder[-4:]}/{file.name}")[-1:])
