@@ -33,7 +33,9 @@ from cmlptr_geo.settings import BatchSettings, ClusterSettings
     help="Where the summary goes. By default JOBS.summary.json, beside the job file.",
 )
 @click.option(
-    "--overwrite", is_flag=True, help="Replace outputs made from other inputs or settings."
+    "--overwrite",
+    is_flag=True,
+    help="Replace outputs made from other inputs or settings, or by an earlier method.",
 )
 @click.option("--dry-run", is_flag=True, help="Check the file and plan each scene; write nothing.")
 @settings_options(BatchSettings, "pace")
@@ -102,7 +104,7 @@ def _show_plans(jobs: Mapping[str, Job], cluster: Cluster) -> int:
             text = describe_plan(planned, cluster)
             # Outputs in a folder that the run has yet to make cannot be in the way.
             if all(output.path.parent.is_dir() for output in outputs_of(job)):
-                planned.pending()
+                planned.pending(afresh=job.writing.overwrite)
         except EXPECTED as error:
             text = f"Failed:  {describe(error)}"
             failed += 1

@@ -17,7 +17,8 @@ from cmlptr_geo.jobs.cluster import Cluster
 from cmlptr_geo.jobs.failures import describe
 from cmlptr_geo.jobs.job import Job, current_scene
 from cmlptr_geo.jobs.outputs import outputs_of
-from cmlptr_geo.writers import Progress
+from cmlptr_geo.jobs.pending import method_note
+from cmlptr_geo.writers import Progress, reserved
 from cmlptr_geo.writers.journal import CannotResume
 
 _log = logging.getLogger(__name__)
@@ -61,22 +62,24 @@ class _Runner:
         current_scene.set(name)
         start = time.monotonic()
         try:
-            outcome = self._run(name, job)
+            with contextlib.ExitStack() as locks:
+                outcome = self._run(name, job, locks)
         except Exception as error:
             outcome = Outcome(name, "failed", error=describe(error))
             if not self.stopping.is_set():
                 _log.error("%s", outcome.error, exc_info=_log.isEnabledFor(logging.DEBUG))
         return replace(outcome, seconds=round(time.monotonic() - start, 2))
 
-    def _run(self, name: str, job: Job) -> Outcome:
+    def _run(self, name: str, job: Job, locks: contextlib.ExitStack) -> Outcome:
         with self._calibrating:
             self._stop_if_asked()
             planned = run.plan_job(job, self._cluster)
             for output in outputs_of(job):
                 output.path.parent.mkdir(parents=True, exist_ok=True)
-            pending = planned.pending()
+            pending = planned.pending(afresh=job.writing.overwrite)
             if not pending:
-                return Outcome(name, "skipped")
+                return Outcome(name, "skipped", warnings=method_note(job))
+            locks.enter_context(reserved(output.path for output in pending))
             fused = run.calibrate(planned, pending, self._cluster)
         self._cluster.wait()
         for output in pending:

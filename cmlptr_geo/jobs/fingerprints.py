@@ -1,65 +1,96 @@
-"""Tell whether an output is done already.
+"""What made an output, as a short text in its tags.
 
-Each output carries a fingerprint of the inputs and settings that made it, so no state is kept
-beside it, and an output that was replaced or moved is never mistaken for done.
+So no state is kept beside an output, and one that was replaced is never mistaken for done. The
+text, `2:RELEASE:SETTINGS:FILES`, rests only on what the user gave and on the file system, so that
+later releases can read it:
+
+- SETTINGS is a digest of the output's kind, the inputs' names, and each setting that is not at its
+  default, under its name in a job file.
+- FILES has, for each file that was read, a digest of its path and one of its size and time.
 """
 
 from __future__ import annotations
 
-import contextlib
 import hashlib
 import json
+import os
 import re
-import warnings
-from collections.abc import Sequence
-from dataclasses import asdict, replace
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
+from typing import Any
 
-import rasterio
-from rasterio.errors import RasterioError
-
-from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo._version import __version__
 from cmlptr_geo.jobs.job import Job
 from cmlptr_geo.jobs.outputs import Output
-from cmlptr_geo.settings import WriteSettings
-from cmlptr_geo.writers.formats import ZARR
-from cmlptr_geo.writers.target import (
-    check_target,
-    workspace_path,
-)
+from cmlptr_geo.settings import Settings
+from cmlptr_geo.writers.stored import finished_tags
 
 FINGERPRINT_TAG = "cmlptr_job"
-_FINGERPRINT_VERSION = 1
 
 
-def fingerprint(output: Output, job: Job, inputs_token: str) -> str:
-    writing = asdict(replace(output.writing, overwrite=False, resume=False))
-    # Settings at their default are left out, so that a new setting does not outdate old outputs.
-    chosen = {
-        name: value
-        for settings, defaults in [(asdict(job.fusing), type(job.fusing)), (writing, WriteSettings)]
-        for name, value in settings.items()
-        if value != getattr(defaults, name) and name != "srf"  # The token covers the curves.
-    }
-    text = json.dumps([output.kind, inputs_token, chosen], sort_keys=True)
-    return f"{_FINGERPRINT_VERSION}:{hashlib.sha256(text.encode()).hexdigest()[:32]}"
+@dataclass(frozen=True)
+class Fingerprint:
+    release: str
+    settings: str
+    files: dict[str, str]
 
+    @classmethod
+    def of(cls, output: Output, job: Job, inputs: Iterable[Path]) -> Fingerprint:
+        names = {"hsi": _located(job.hsi), "msi": _located(job.msi)}
+        chosen = chosen_settings(replace(job, writing=output.writing))
+        paths = (os.path.realpath(path) for path in inputs)
+        files = {_digest(path, 8): _digest(stamp(Path(path)), 8) for path in paths}
+        return cls(__version__, _digest([output.kind, names, _located(chosen)], 24), files)
 
-def still_to_write(output: Output, expected: str, inputs: Sequence[Path]) -> Output | None:
-    """The output as it is to be written, or None if a resumed run has finished it already."""
-    own = output.writing.resume and output.path.exists() and _stored_fingerprint(output) == expected
-    if own:
-        if all(map(Path.exists, output.files())) and not workspace_path(output.path).exists():
+    @classmethod
+    def parse(cls, text: str) -> Fingerprint | None:
+        found = re.fullmatch(r"2:([^:]+):(\w+):(\w*)", text)
+        if found is None:
             return None
-        output = replace(output, writing=replace(output.writing, overwrite=True))
-    if output.writing.resume and not output.writing.overwrite and output.path.exists():
-        check_target(output.path, replace(output.writing, overwrite=True), inputs)
-        raise CmlptrError(
-            f"{output.path} exists, but was made from other inputs or settings;"
-            " pass --overwrite to replace it"
-        )
-    check_target(output.path, output.writing, inputs, output.format)
-    return output
+        return cls(found[1], found[2], dict(re.findall(r"(\w{8})(\w{8})", found[3])))
+
+    def __str__(self) -> str:
+        files = "".join(path + state for path, state in sorted(self.files.items()))
+        return f"2:{self.release}:{self.settings}:{files}"
+
+    def matches(self, other: Fingerprint) -> bool:
+        """Another release may read more or fewer of a product's files; those in both decide."""
+        if self.release == other.release:
+            return self == other
+        shared = self.files.keys() & other.files.keys()
+        unchanged = all(self.files[path] == other.files[path] for path in shared)
+        return unchanged and self.settings == other.settings
+
+
+def chosen_settings(job: Job) -> dict[str, Any]:
+    """Those that bear on the result and are not at their default, so a new one outdates nothing."""
+    chosen = {}
+    for part, group in vars(job).items():
+        prefix = part.removesuffix("reading") if part.endswith("_reading") else ""
+        for field in fields(group) if isinstance(group, Settings) else ():
+            value = getattr(group, field.name)
+            if value != field.default and field.name not in ("overwrite", "resume"):
+                chosen[prefix + field.name] = value
+    return chosen
+
+
+def stamp(path: Path) -> tuple[int, int]:
+    """The size and the time of modification of a file, or of all that a store holds."""
+    stats = [file.stat() for file in (path, *path.rglob("*")) if file.is_file()]
+    return sum(stat.st_size for stat in stats), max((s.st_mtime_ns for s in stats), default=0)
+
+
+def stored_mark(output: Output) -> str:
+    """The fingerprint in a finished output, of any version; empty if there is none."""
+    if output.kind != "report":
+        return finished_tags(output.path).get(FINGERPRINT_TAG, "")
+    with suppress(OSError, ValueError):
+        page = output.path.read_text("utf-8") if output.path.is_file() else ""
+        if found := re.search(rf"<!-- {FINGERPRINT_TAG} (\S+) -->\s*\Z", page):
+            return found[1]
+    return ""
 
 
 def mark_report(path: Path, mark: str) -> None:
@@ -67,30 +98,23 @@ def mark_report(path: Path, mark: str) -> None:
         page.write(f"\n<!-- {FINGERPRINT_TAG} {mark} -->\n")
 
 
-def _stored_fingerprint(output: Output) -> str | None:
-    with contextlib.suppress(OSError, ValueError, KeyError, RasterioError):
-        if output.format is ZARR:
-            import zarr
-
-            return str(zarr.open_group(output.path, mode="r").attrs[FINGERPRINT_TAG])
-        if not output.path.is_file():
-            return None
-        if output.kind == "report":
-            found = re.search(
-                rf"<!-- {FINGERPRINT_TAG} (\S+) -->\s*\Z", output.path.read_text("utf-8")
-            )
-            return found[1] if found else None
-        with warnings.catch_warnings(action="ignore"), rasterio.open(output.path) as file:
-            return None if _is_cut_short(file, output.path) else file.tags()[FINGERPRINT_TAG]
-    return None
+def _located(value: Any) -> Any:
+    """Plain values, with the name of a file as its real path, however it was spelt."""
+    if isinstance(value, dict):
+        return {key: _located(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [_located(item) for item in value]
+    if isinstance(value, Path) or (isinstance(value, str) and _is_path(value)):
+        return os.path.realpath(os.path.expanduser(value))  # noqa: PTH111 (it bears any text)
+    return value
 
 
-def _is_cut_short(file: rasterio.DatasetReader, path: Path) -> bool:
-    """A copy that broke off keeps its tags, but loses blocks. Each tile ends with the last band."""
-    size = path.stat().st_size
+def _is_path(text: str) -> bool:
+    """A bare word, such as a sensor's name, is no path even beside a folder of that name."""
+    has_no_scheme = not re.match(r"[A-Za-z][\w+]+:|/vsi|[{\[]", text)
+    return has_no_scheme and bool(re.search(r"[/\\]|\.[A-Za-z]\w*$", text) or os.path.isfile(text))  # noqa: PTH113
 
-    def end(row: int, column: int) -> int:
-        items = (f"BLOCK_{name}_{column}_{row}" for name in ("OFFSET", "SIZE"))
-        return sum(int(file.get_tag_item(item, "TIFF", file.count) or 0) for item in items)
 
-    return any(end(*block) > size for block, _ in file.block_windows(file.count))
+def _digest(value: Any, length: int) -> str:
+    text = json.dumps(value, sort_keys=True, default=str)
+    return hashlib.sha256(text.encode()).hexdigest()[:length]

@@ -15,11 +15,12 @@ from dask.utils import format_bytes
 
 from cmlptr_geo import fusion, writers
 from cmlptr_geo.errors import CmlptrWarning
-from cmlptr_geo.jobs import fingerprints, outputs
+from cmlptr_geo.jobs import fingerprints
 from cmlptr_geo.jobs.cluster import Cluster
 from cmlptr_geo.jobs.failures import worker_deaths_explained
 from cmlptr_geo.jobs.job import Job
 from cmlptr_geo.jobs.outputs import Output
+from cmlptr_geo.jobs.pending import pending_outputs
 from cmlptr_geo.readers import open_raster
 
 _log = logging.getLogger(__name__)
@@ -45,18 +46,11 @@ class PlannedJob:
         return [*self.plan.pair.input_files, *named]
 
     def fingerprint(self, output: Output) -> str:
-        return fingerprints.fingerprint(output, self.job, self.plan.pair.token)
+        return str(fingerprints.Fingerprint.of(output, self.job, self.inputs))
 
-    def pending(self) -> list[Output]:
+    def pending(self, *, afresh: bool = False) -> list[Output]:
         """The outputs that are not done yet. Raises if one cannot be written."""
-        asked = outputs.outputs_of(self.job)
-        outputs.refuse_collisions({f"the {output.kind}": output for output in asked})
-        checked = [fingerprints.still_to_write(o, self.fingerprint(o), self.inputs) for o in asked]
-        for output, left in zip(asked, checked, strict=True):
-            output.check_format()
-            if left is None:
-                _log.info("%s is done already", output.path)
-        return list(filter(None, checked))
+        return pending_outputs(self.job, self.inputs, self.plan.pair, afresh=afresh)
 
     def bytes_needed(self, output: Output) -> int:
         bands = {"output": self.plan.band_count, "uncertainty": 2, "report": 0}[output.kind]
@@ -109,7 +103,8 @@ def run_job(job: Job, cluster: Cluster, progress_for: ProgressFor) -> None:
     cluster.join()
     planned = plan_job(job, cluster)
     if pending := planned.pending():
-        fused = calibrate(planned, pending, cluster)
-        cluster.wait()
-        for output in pending:
-            write(planned, fused, output, progress_for)
+        with writers.reserved(output.path for output in pending):
+            fused = calibrate(planned, pending, cluster)
+            cluster.wait()
+            for output in pending:
+                write(planned, fused, output, progress_for)

@@ -11,7 +11,9 @@ from cmlptr_geo.writers.compact import write_compact
 from cmlptr_geo.writers.envi import write_envi
 from cmlptr_geo.writers.formats import COMPACT, ENVI, GEOTIFF, ZARR, format_of
 from cmlptr_geo.writers.geotiff import write_geotiff
+from cmlptr_geo.writers.locks import reserved
 from cmlptr_geo.writers.options import bytes_needed
+from cmlptr_geo.writers.stored import stored_tag
 from cmlptr_geo.writers.streaming import Progress
 from cmlptr_geo.writers.target import check_target, replacing
 from cmlptr_geo.writers.zarr_store import write_zarr
@@ -21,6 +23,8 @@ __all__ = [
     "bytes_needed",
     "check_target",
     "replacing",
+    "reserved",
+    "stored_tag",
     "write",
     "write_compact",
     "write_envi",

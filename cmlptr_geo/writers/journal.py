@@ -1,4 +1,4 @@
-"""The folder where an output grows, with a lock and a record of the tiles that are finished.
+"""The record of the tiles that are finished, in the folder where an output grows.
 
 The record is JSON, one entry a line behind its CRC-32. The first line says what is being written.
 Nothing is flushed to disk along the way: a tile is believed only if its checksum holds.
@@ -7,20 +7,17 @@ Nothing is flushed to disk along the way: a tile is believed only if its checksu
 from __future__ import annotations
 
 import json
-import logging
-import os
 import shutil
-import sys
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.writers.target import disk_errors, workspace_path
-
-logger = logging.getLogger(__name__)
+from cmlptr_geo.writers.locks import locked
+from cmlptr_geo.writers.target import workspace_path
 
 JOURNAL_VERSION = 1
 _AFRESH = "leave out --resume to start afresh"
@@ -30,6 +27,10 @@ Record = dict[str, Any]
 
 class CannotResume(CmlptrError):
     """What an earlier run left does not belong to this one."""
+
+
+class MethodChanged(CmlptrError):
+    """The tiles that an earlier run left are those of another method."""
 
 
 class Journal:
@@ -45,6 +46,7 @@ class Journal:
 
     def resume(self, identity: Mapping[str, Any]) -> None:
         """Take up an earlier run of the same `identity`, if there is one."""
+        check_method(self.target, identity["version"])
         entries = list(_read(self._path))
         if not entries:
             return
@@ -88,64 +90,40 @@ class Journal:
             elif entry.name != "lock":
                 entry.unlink()
 
-    def worth_keeping(self) -> bool:
-        return sum(1 for _ in _read(self._path)) > 1
-
 
 @contextmanager
 def open_journal(target: Path) -> Iterator[Journal]:
     """Hold the target's folder. It outlasts the block only if that fails with tiles finished."""
-    journal = Journal(target)
-    with disk_errors(target):
-        lock = _lock(journal.folder, target)
-    finished = False
-    try:
-        yield journal
-        finished = True
-    finally:
-        with suppress(OSError):
-            if finished or not journal.worth_keeping():
-                journal.clear()
-                (journal.folder / "lock").unlink()
-                journal.folder.rmdir()
-        os.close(lock)
+    journal, finished = Journal(target), False
+    with locked(target):
+        try:
+            yield journal
+            finished = True
+        finally:
+            with suppress(OSError):
+                if finished or unfinished_run(target) is None:
+                    journal.clear()
 
 
-def _lock(folder: Path, target: Path) -> int:
-    """A descriptor that holds the folder's lock, which the system frees when the process dies."""
-    path = folder / "lock"
-    while True:
-        # Everything in the folder gets deleted, so it has to be one that a run made.
-        if folder.exists() and not path.exists() and (folder.is_file() or any(folder.iterdir())):
-            raise CmlptrError(f"{folder} is in the way of writing {target.name}; move it away")
-        folder.mkdir(exist_ok=True)
-        with suppress(FileNotFoundError):  # a run that is just ending takes the folder with it
-            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-            if not _try_lock(descriptor):
-                os.close(descriptor)
-                raise CmlptrError(
-                    f"another run is writing {target}; wait for it, or choose another name"
-                )
-            if path.exists() and os.path.samestat(os.fstat(descriptor), path.stat()):
-                return descriptor
-            os.close(descriptor)
+def unfinished_run(target: Path) -> Record | None:
+    """The identity of the run that has finished some tiles of `target`, if there is one."""
+    entries = list(islice(_read(workspace_path(target) / "journal"), 2))
+    return entries[0].get("identity", {}) if len(entries) == 2 else None
 
 
-def _try_lock(descriptor: int) -> bool:
-    try:
-        if sys.platform == "win32":
-            import msvcrt
+def same_method(release: str, other: str) -> bool:
+    """The method changes only with the first two numbers of a version."""
+    return release.split(".")[:2] == other.split(".")[:2]
 
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
 
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
-        return False
-    except OSError as error:
-        logger.warning("This file system has no locks (%s): run one job at a time", error.strerror)
-    return True
+def check_method(target: Path, release: str) -> None:
+    """Refuse to add tiles of this `release` to those of another method."""
+    begun_by = (unfinished_run(target) or {}).get("version", release)
+    if not same_method(begun_by, release):
+        raise MethodChanged(
+            f"cannot resume {target}: it was begun by version {begun_by}, and the method has"
+            f" changed; delete {workspace_path(target)} to start afresh"
+        )
 
 
 def _line(entry: Record) -> bytes:
@@ -155,7 +133,7 @@ def _line(entry: Record) -> bytes:
 
 def _read(path: Path) -> Iterator[Record]:
     """The entries up to the first damaged one."""
-    with suppress(FileNotFoundError), path.open("rb") as file:
+    with suppress(FileNotFoundError, NotADirectoryError), path.open("rb") as file:
         for line in file:
             checksum, _, text = line.rstrip(b"\n").partition(b" ")
             if checksum != b"%08x" % zlib.crc32(text):

@@ -3,6 +3,7 @@ import os
 import signal
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -144,3 +145,30 @@ def test_an_interrupted_batch_reports_and_goes_on_later(pair, clean, tmp_path):
     assert "a.tif: an unfinished run had other inputs or settings" in succeed("batch", jobs).stderr
     assert_same_pixels(tmp_path / "a.tif", clean)
     assert_same_pixels(tmp_path / "b.tif", clean)
+
+
+@pytest.mark.parametrize("name", ["a.vrt", "a.bil"])
+def test_outputs_of_several_files_are_done_only_while_whole(name, small, tmp_path):
+    succeed("batch", jobs := jobs_for(tmp_path, name))
+    succeed("batch", jobs)
+    assert statuses(tmp_path) == ["skipped"]
+    largest = max(tmp_path.glob("a.*[lf]"), key=lambda file: file.stat().st_size)
+    os.truncate(largest, largest.stat().st_size // 2)
+    assert invoke("batch", jobs).exit_code == 1
+
+
+def test_a_busy_target_is_refused_before_calibration(small, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    command = ["fuse", "hsi.tif", "msi.tif", "-o", "a.tif"]
+    calibrate, refusals = run.calibrate, []
+
+    def meanwhile(*arguments):
+        monkeypatch.setattr(run, "calibrate", None)
+        with ThreadPoolExecutor(1) as pool:
+            refusals.append(pool.submit(refusal, *command).result())
+        return calibrate(*arguments)
+
+    monkeypatch.setattr(run, "calibrate", meanwhile)
+    succeed(*command)
+    assert "another run is writing" in refusals[0]
+    assert names_in(tmp_path) == ["a.tif", "hsi.tif", "msi.tif"]

@@ -1,3 +1,6 @@
+from pathlib import Path
+
+import psutil
 import pytest
 import rioxarray
 
@@ -152,3 +155,21 @@ def test_never_over_an_input_of_a_fusion_after_arithmetic(tmp_path):
     for path in (hsi, msi):
         with pytest.raises(CmlptrError, match="would change the input"):
             percent.cmlptr.to_geotiff(path, overwrite=True)
+
+
+def test_where_open_files_stay_put_as_on_windows(tmp_path, monkeypatch):
+    def unless_open(action):
+        def guarded(path, *others, **options):
+            opened = {Path(file.path) for file in psutil.Process().open_files()}
+            if opened & {path, *others}:
+                raise PermissionError(13, "in use")
+            return action(path, *others, **options)
+
+        return guarded
+
+    for name in ("unlink", "replace"):
+        monkeypatch.setattr(Path, name, unless_open(getattr(Path, name)))
+    path = write(labelled(pixels()), tmp_path / "out.tif")
+    assert names_in(tmp_path) == ["out.tif"]
+    with path.open("rb"), pytest.raises(CmlptrError, match="close it in other programs"):
+        write(labelled(pixels()), path, stop_after(0), overwrite=True)
