@@ -37,9 +37,9 @@ _UNRECORDED = {
 }
 _CHOSEN_TILES = (128, 256, 512)
 _WINDOW = 128
-# Its results keep each image's level. On 21 pairs their detail explained 0.65 or more of the fine
-# image's in the best band, and at most 0.41 of that of a date months away.
-_MOST_CUBE_CHANGE, _MOST_FINE_CHANGE, _LEAST_EXPLAINED = 0.15, 0.33, 0.5
+# On 29 pairs its results were within 0.2 of each image's level. Their detail explained 0.65 or more
+# of the fine image's in the best band, and at most 0.41 of that of a date months away.
+_MOST_CHANGE, _LEAST_EXPLAINED = 0.3, 0.5
 
 
 def made(output: Output, job: Job, inputs: Sequence[Path], pair: Pair) -> bool:
@@ -117,23 +117,25 @@ def _spans(size: int) -> list[slice]:
 
 
 def _same_levels(samples: list[tuple[np.ndarray, Patch]], result: xr.DataArray, pair: Pair) -> bool:
-    """The recorded gains say what level the result's spectra imply for each fine band."""
+    """The recorded gains say what level the result implies for a fine band, unless it is a
+    photograph's, which has a tone curve and no wavelength."""
     recorded = json.loads(result.attrs["cmlptr_calibration"])["fine_bands"]
     gains = {band["name"]: band for band in recorded if "gain" in band}
-    cube_changes, fine_changes = [], []
+    fine_bands, cube_changes, fine_changes = pair.fine_bands[0], [], []
     for values, patch in samples:
-        level = np.nanmean(values, axis=(1, 2))
-        cube_changes += [*_change(level, np.nanmean(patch.coarse.values, axis=(1, 2)))]
-        for name, layer in zip(pair.fine_bands[0].names, patch.fine[0].values, strict=True):
-            if band := gains.get(name):
-                distance = abs(pair.cube_bands.wavelength - band["centre_nm"]) + 0 * level
-                nearest = np.nan_to_num(distance, nan=np.inf).argmin()
-                implied = band["gain"] * np.nanmedian(values[nearest]) + band["offset"]
-                fine_changes.append(_change(implied, np.nanmedian(layer)))
-    return not (
-        np.nanmedian(cube_changes) > _MOST_CUBE_CHANGE
-        or np.nanmedian(fine_changes) > _MOST_FINE_CHANGE
-    )
+        # Blotches spoil a mean, and a median moves with the pixel size.
+        old, new = (
+            np.array([np.nanmean(image, (1, 2)), np.nanmedian(image, (1, 2))])
+            for image in (values, patch.coarse.values)
+        )
+        cube_changes += [*_change(old, new).min(axis=0)]
+        for i in np.flatnonzero(np.isfinite(fine_bands.wavelength)):
+            if band := gains.get(fine_bands.names[i]):
+                distance = abs(pair.cube_bands.wavelength - band["centre_nm"])
+                nearest = np.where(np.isnan(old[1]), np.inf, distance).argmin()
+                implied = band["gain"] * old[1, nearest] + band["offset"]
+                fine_changes.append(_change(implied, np.nanmedian(patch.fine[0].values[i])))
+    return not any(np.nanmedian(found) > _MOST_CHANGE for found in (cube_changes, fine_changes))
 
 
 def _change(old: Any, new: Any) -> Any:
