@@ -10,10 +10,9 @@ import xarray as xr
 from affine import Affine
 
 from cmlptr_geo.geometry.grid import TOLERANCE, Grid
+from cmlptr_geo.readers.placement import OWN_GRID
 
 logger = logging.getLogger(__name__)
-
-_COORDINATES = ("pixel_width", "origin_x", "pixel_height", "origin_y")
 
 
 def native_grids(array: xr.DataArray, grid: Grid, good: np.ndarray) -> list[tuple[Grid, list[int]]]:
@@ -22,9 +21,9 @@ def native_grids(array: xr.DataArray, grid: Grid, good: np.ndarray) -> list[tupl
     The grids run the same way as `grid`, and hold every pixel of theirs that it samples.
     """
     bands = np.flatnonzero(good).tolist()
-    if grid.is_rotated or any(key not in array.coords for key in _COORDINATES):
+    if grid.is_rotated or any(key not in array.coords for key in OWN_GRID):
         return [(grid, bands)]
-    declared = np.stack([np.broadcast_to(array[key].values, good.shape) for key in _COORDINATES], 1)
+    declared = np.stack([np.broadcast_to(array[key].values, good.shape) for key in OWN_GRID], 1)
     t = grid.transform
     # Each band's pixel size and origin, counted in the array's own pixels.
     sizes = np.abs(declared[:, [0, 2]] / (t.a, t.e))

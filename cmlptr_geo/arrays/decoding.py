@@ -6,67 +6,43 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from cmlptr_geo.arrays.fill import flat_levels, truly_missing
+from cmlptr_geo.arrays.labelled import of_bands
 from cmlptr_geo.errors import CmlptrError, CmlptrWarning
 from cmlptr_geo.imagery.bands import COLOURS, Bands
 
 _FILL_NAMES = ("_FillValue", "missing_value", "nodata", "nodatavals")
-# What software pads an image with. No real spectrum holds one of these in every band.
-_PADDING = (0, -999, -9999, -32767, -32768, 65535, float(np.finfo("float32").min))
-
-
-def padding(stored: np.ndarray, good: Sequence[bool] | np.ndarray) -> np.ndarray:
-    """The pixels of (band, y, x) values that hold one usual filler in all their good bands."""
-    bands = np.flatnonzero(good)
-    level = stored[bands[len(bands) // 2]]
-    if level.dtype.kind == "f" and np.isnan(level).any():
-        level = np.fmax.reduce(stored, where=np.reshape(good, (-1, 1, 1)), initial=-np.inf)
-    found = np.isin(level, _PADDING)
-    if found.any():  # usually one band settles it
-        spectra = stored[:, found][bands]
-        found[found] = ((spectra == level[found]) | np.isnan(spectra)).all(axis=0)
-    return found
-
-
-def may_be_black(dtype: np.dtype, count: int) -> bool:
-    """Whether real pixels may be 0 in all of `count` bands, as in a photograph's shadows.
-
-    Such an image has a border only if one of its corners is padded, as every border pads one.
-    """
-    return dtype.itemsize == 1 or count == 1
 
 
 def with_colours(bands: Bands, marked: Sequence[str | None], dtype: np.dtype) -> Bands:
     """A photograph's colours: as they are marked, or else those of three plain 8-bit bands."""
     if not any(marked) and len(bands) == 3 and dtype == np.uint8:
         marked = COLOURS
-    named = any(not re.fullmatch(r"band[ _]?\d+|[rgb]|alpha|nir", n.lower()) for n in bands.names)
+    plain = r"(?i)band[ _]?\d+|[rgb]|alpha|nir?"
+    named = any(not re.fullmatch(plain, name) for name in bands.names)
     if named or np.isfinite(bands.wavelength).any():
         return bands
     return replace(bands, colours=tuple(marked))
 
 
-def with_ceiling(bands: Bands, dtype: np.dtype, scale: Any, offset: Any) -> Bands:
-    """Unsigned integers of 8 or 16 bits saturate at their largest value."""
-    if dtype.kind != "u" or dtype.itemsize > 2:
-        return bands
-    ceiling = np.iinfo(dtype).max * np.asarray(scale, float) + offset
-    return replace(bands, ceiling=np.broadcast_to(ceiling, len(bands)))
-
-
 @dataclass(frozen=True)
 class Decoding:
-    """What is left to do to an array's numbers. The tuples but `fills` have one entry a band."""
+    """What is left to do to an array's numbers.
+
+    `fills` mean no data in any band, and `padding` only where a pixel holds it in all. With `live`,
+    which marks the bands that have data, the fill is also a level at which real values are clipped.
+    """
 
     fills: tuple[float, ...]
     scales: tuple[float, ...]
     offsets: tuple[float, ...]
     good: tuple[bool, ...]
-    padded: bool = False
+    padding: tuple[float, ...] = ()
+    live: tuple[bool, ...] = ()
 
     @classmethod
     def of(cls, array: xr.DataArray, good: np.ndarray, name: str) -> Decoding:
@@ -90,17 +66,37 @@ class Decoding:
             tuple(good.tolist()),
         )
 
+    @classmethod
+    def nothing(cls, good: Sequence[bool]) -> Decoding:
+        """For values that are decoded already."""
+        return cls((), (1.0,) * len(good), (0.0,) * len(good), tuple(good))
+
+    def take(self, bands: Sequence[int]) -> Decoding:
+        scales, offsets, good, live = (
+            tuple(values[band] for band in bands) if values else ()
+            for values in (self.scales, self.offsets, self.good, self.live)
+        )
+        return Decoding(self.fills, scales, offsets, good, self.padding, live)
+
     def __call__(self, stored: np.ndarray) -> np.ndarray:
         """A new array: `stored` is left as it is."""
+        return self.scaled(self.blanked(stored))
+
+    def blanked(self, stored: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
             values = np.array(stored, np.float32, order="C")
             missing = ~np.isfinite(values)
             for fill in self.fills:
-                missing |= stored == fill
+                hits = stored == fill
+                missing |= truly_missing(hits, self.live) if self.live else hits
         missing[~np.array(self.good)] = True
         values[missing] = np.nan
-        if self.padded:
-            values[:, padding(values, self.good)] = np.nan
+        if self.padding:
+            values[:, np.isin(flat_levels(values, self.good), self.padding)] = np.nan
+        return values
+
+    def scaled(self, values: np.ndarray) -> np.ndarray:
+        """In place."""
         if set(self.scales) != {1}:
             values *= np.array(self.scales, np.float32)[:, None, None]
         if any(self.offsets):
@@ -116,11 +112,7 @@ def _per_band(
     count = array.sizes["band"]
     if len(set(numbers)) == 1:
         return (float(numbers[0]),) * count
-    # After bands are selected or reordered the list is as it was; their numbers say which is whose.
-    if "band" in array.coords and array["band"].dtype.kind in "iu":
-        numbering = array["band"].values
-        if numbering.min() >= 1 and numbering.max() <= numbers.size:
-            numbers = numbers[numbering - 1]
+    numbers = np.array(of_bands(array, numbers.tolist()))
     if numbers.size != count:
         raise CmlptrError(
             f"{name} has {count} bands but {numbers.size} values in attrs[{key!r}]; mend the list"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from functools import cache
 from typing import Any
@@ -65,17 +65,7 @@ def label(
 ) -> xr.DataArray:
     """Wrap (band, y, x) values, without touching them. `crs` may be None."""
     count, height, width = data.shape
-    coords: dict[str, Any] = {
-        "band": np.arange(1, count + 1),
-        "wavelength": ("band", np.array(bands.wavelength, float), {"units": "nm"}),
-        "fwhm": ("band", np.array(bands.fwhm, float), {"units": "nm"}),
-        "good": ("band", np.array(bands.good, bool)),
-        "band_name": ("band", np.array(bands.names, str)),
-    }
-    if any(bands.colours):
-        coords["colour"] = ("band", np.array([colour or "" for colour in bands.colours]))
-    if np.isfinite(bands.ceiling).any():
-        coords["ceiling"] = ("band", np.array(bands.ceiling, float))
+    coords: dict[str, Any] = {"band": np.arange(1, count + 1), **band_coords(bands)}
     if time is not None:
         coords["time"] = as_datetime64(time)
     if transform.b == 0 and transform.d == 0:
@@ -87,15 +77,7 @@ def label(
         coords["column"] = ("x", np.arange(width))
     array = xr.DataArray(data, coords, ("band", "y", "x"), attrs=dict(attrs or {}))
     array.name = name
-    array["wavelength"].attrs["standard_name"] = "radiation_wavelength"
-    curves = {
-        name: {"wavelength": curve.wavelength.tolist(), "response": curve.response.tolist()}
-        for name, curve in zip(bands.names, bands.curves, strict=True)
-        if curve is not None
-    }
-    array.attrs.pop("responses", None)
-    if curves:
-        array.attrs["responses"] = json.dumps(curves)  # text survives netCDF and Zarr
+    _note_curves(array, bands)
     if crs is not None:
         array.rio.write_crs(crs, inplace=True)
     array.rio.write_transform(transform, inplace=True)
@@ -105,6 +87,38 @@ def label(
     if not np.isfinite(bands.wavelength).any() or (rising and _selects_without_index()):
         return array
     return array.set_xindex("wavelength", PandasIndex if rising else _UnsortedIndex)
+
+
+def relabelled(array: xr.DataArray, bands: Bands) -> xr.DataArray:
+    """A (band, y, x) array with other facts about its bands, and all else as it is."""
+    coords = band_coords(bands)
+    array = array.drop_vars(list(coords), errors="ignore").assign_coords(coords)
+    _note_curves(array, bands)
+    return array
+
+
+def band_coords(bands: Bands) -> dict[str, Any]:
+    centres = {"units": "nm", "standard_name": "radiation_wavelength"}
+    coords: dict[str, Any] = {
+        "wavelength": ("band", np.array(bands.wavelength, float), centres),
+        "fwhm": ("band", np.array(bands.fwhm, float), {"units": "nm"}),
+        "good": ("band", np.array(bands.good, bool)),
+        "band_name": ("band", np.array(bands.names, str)),
+    }
+    if any(bands.colours):
+        coords["colour"] = ("band", np.array([colour or "" for colour in bands.colours]))
+    return coords
+
+
+def _note_curves(array: xr.DataArray, bands: Bands) -> None:
+    curves = {
+        name: {"wavelength": curve.wavelength.tolist(), "response": curve.response.tolist()}
+        for name, curve in zip(bands.names, bands.curves, strict=True)
+        if curve is not None
+    }
+    array.attrs = {key: value for key, value in array.attrs.items() if key != "responses"}
+    if curves:
+        array.attrs["responses"] = json.dumps(curves)  # text survives netCDF and Zarr
 
 
 @cache
@@ -135,7 +149,7 @@ def bands_of(array: xr.DataArray) -> Bands:
     names = _band_names(array)
     stored = array.attrs.get("responses", {})
     curves = json.loads(stored) if isinstance(stored, str) else stored
-    colours, ceiling = _on_band(array, ("colour",)), _on_band(array, ("ceiling",))
+    colours = _on_band(array, ("colour",))
     return Bands(
         names,
         wavelength,
@@ -143,8 +157,19 @@ def bands_of(array: xr.DataArray) -> Bands:
         good,
         tuple(_curve(curves.get(name)) for name in names),
         () if colours is None else tuple(c if c in COLOURS else None for c in _texts(colours)),
-        np.empty(0) if ceiling is None else _numbers(ceiling),
     )
+
+
+def of_bands(array: xr.DataArray, listed: Sequence[Any]) -> list[Any]:
+    """The entries of an attribute's list that belong to an array's bands.
+
+    After bands are selected or reordered the list is as it was; their numbers say which is whose.
+    """
+    if "band" in array.coords and array["band"].dtype.kind in "iu":
+        numbers = array["band"].values.ravel()
+        if numbers.min() >= 1 and numbers.max() <= len(listed):
+            return [listed[number - 1] for number in numbers]
+    return list(listed)
 
 
 def nanometres_per_unit(centres: np.ndarray, units: str | None = None) -> float:
@@ -218,8 +243,8 @@ def _band_names(array: xr.DataArray) -> tuple[str, ...]:
         if coordinate is not None and coordinate.dtype.kind in "UOST":
             return _texts(coordinate)
     described = array.attrs.get("long_name")
-    if isinstance(described, tuple | list) and len(described) == count:
-        return tuple(str(name or f"band {i}") for i, name in enumerate(described, 1))
+    if isinstance(described, tuple | list) and len(found := of_bands(array, described)) == count:
+        return tuple(str(name or f"band {i}") for i, name in enumerate(found, 1))
     return tuple(f"band {i}" for i in range(1, count + 1))
 
 

@@ -8,8 +8,10 @@ from contextlib import suppress
 import numpy as np
 import xarray as xr
 from affine import Affine
+from rasterio.crs import CRS
 from rioxarray.exceptions import MissingSpatialDimensionError
 
+from cmlptr_geo.arrays.times import time_dim
 from cmlptr_geo.errors import CmlptrError
 
 _NAMES = {
@@ -40,7 +42,9 @@ _EVEN = 0.02
 def in_standard_order(array: xr.DataArray, name: str) -> xr.DataArray:
     """The same array with dimensions (band, y, x)."""
     roles = _roles(array, name)
-    array = array.squeeze([dim for dim in array.dims if dim not in roles.values()], drop=True)
+    if str(roles["x"]).casefold() in ("lon", "longitude") and not array.rio.crs:
+        array = array.rio.write_crs(4326)
+    array = array.squeeze([dim for dim in array.dims if dim not in roles.values()])
     for role, dim in roles.items():
         if dim != role:
             labels = array[dim].variable if dim in array.coords else None
@@ -69,7 +73,8 @@ def _roles(array: xr.DataArray, name: str) -> dict[str, Hashable]:
     roles: dict[str, Hashable] = {}
     with suppress(MissingSpatialDimensionError):
         roles.update(y=array.rio.y_dim, x=array.rio.x_dim)  # as .rio.set_spatial_dims chose
-    for dim in (dim for dim in array.dims if dim not in roles.values()):
+    dates = time_dim(array)
+    for dim in (dim for dim in array.dims if dim not in (*roles.values(), dates)):
         attrs = array[dim].attrs
         marks = {str(attrs.get(key)).casefold() for key in ("axis", "standard_name")}
         for role, names in _NAMES.items():
@@ -78,9 +83,11 @@ def _roles(array: xr.DataArray, name: str) -> dict[str, Hashable]:
     if "band" not in roles and "wavelength" in array.coords and array["wavelength"].ndim == 1:
         roles["band"] = array["wavelength"].dims[0]
     rest = [dim for dim in array.dims if dim not in roles.values() and array.sizes[dim] != 1]
+    free = [dim for dim in rest if dim != dates]
     for role in ("x", "y", "band"):
-        if role not in roles and rest and rest[-1] != "time":
-            roles[role] = rest.pop()
+        if role not in roles and free:
+            roles[role] = free.pop()
+            rest.remove(roles[role])
     if rest:
         raise CmlptrError(
             f"{name} has {array.sizes[rest[0]]} steps along {rest[0]!r}, beside its bands, rows "
@@ -93,7 +100,7 @@ def _roles(array: xr.DataArray, name: str) -> dict[str, Hashable]:
 
 def transform_of(array: xr.DataArray, name: str) -> Affine:
     """Where a (band, y, x) array lies. Coordinates count for more than the stored transform,
-    which slicing leaves stale."""
+    which slicing leaves stale. With neither, it is the identity."""
     stored = _stored_transform(array)
     if all(key in array.coords and array[key].ndim == 2 for key in ("xc", "yc")):
         return _from_centres(array, name)
@@ -105,13 +112,37 @@ def transform_of(array: xr.DataArray, name: str) -> Affine:
             array["column"] + 0.5, array["row"] + 0.5, Affine.identity(), name
         )
     if "x" in array.coords and "y" in array.coords and not _merely_counts(array):
-        return _from_axes(array["x"], array["y"], stored, name)
-    if stored is None:
-        raise CmlptrError(
-            f"{name} has no map position: neither x and y coordinates nor a geotransform; "
-            "georeference it, as with .rio.write_transform()"
-        )
-    return stored
+        found = _from_axes(array["x"], array["y"], stored, name)
+        return found @ Affine.translation(0.5, 0.5) if _labels_corners(array, found) else found
+    return Affine.identity() if stored is None else stored
+
+
+def crs_of(array: xr.DataArray) -> CRS | None:
+    """As rioxarray reads it, or from stackstac's coordinate."""
+    if crs := array.rio.crs:
+        return crs
+    if "epsg" in array.coords and array["epsg"].size == 1:
+        return CRS.from_epsg(int(array["epsg"].item()))
+    return None
+
+
+def _labels_corners(array: xr.DataArray, centred: Affine) -> bool:
+    """Whether the coordinates are those of pixels' corners, as stackstac's are by default.
+
+    They then lie on the edges of its transform's pixels. A reduction drops that attribute, but
+    stackstac snaps those edges to multiples of the pixel size.
+    """
+    given = getattr(array.attrs.get("spec"), "transform", array.attrs.get("transform"))
+    if given is not None:
+        edges = Affine(*tuple(given)[:6])
+    elif "epsg" in array.coords:
+        edges = Affine.scale(centred.a, centred.e)
+    else:
+        return False
+    if edges.is_degenerate:
+        return False
+    t = ~edges @ centred
+    return np.allclose((t.a, t.e, t.c % 1, t.f % 1), (1, 1, 0.5, 0.5), rtol=0, atol=1e-3)
 
 
 def _stored_transform(array: xr.DataArray) -> Affine | None:

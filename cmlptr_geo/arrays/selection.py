@@ -28,10 +28,7 @@ def select_bands(bands: Bands, choice: BandChoice, subject: str, option: str) ->
     An item after `!` is left out. `subject` and `option` name the image and the setting.
     """
     chosen, dropped = np.zeros((2, len(bands)), bool)
-    if isinstance(choice, str):
-        choice = [choice] if choice in bands.names else re.split("[,;]", choice)
-    items = [text for item in choice if (text := str(item).strip())]
-    for item in items:
+    for item in items_of(bands, choice):
         found = _matching(bands, item.removeprefix("!").strip())
         if not found.any():
             raise CmlptrError(
@@ -42,6 +39,12 @@ def select_bands(bands: Bands, choice: BandChoice, subject: str, option: str) ->
     if not indices.size:
         raise CmlptrError(f"{option} leaves no band of {subject}; {_offer(bands)}")
     return indices
+
+
+def items_of(bands: Bands, choice: BandChoice) -> list[str]:
+    if isinstance(choice, str):
+        choice = [choice] if choice in bands.names else re.split("[,;]", choice)
+    return [text for item in choice if (text := str(item).strip())]
 
 
 def _matching(bands: Bands, item: str) -> np.ndarray:

@@ -18,7 +18,7 @@ _IN_NAME = re.compile(
 )
 
 
-def time_dim(array: xr.DataArray) -> Hashable | None:
+def time_dim(array: xr.DataArray | xr.Dataset) -> Hashable | None:
     """The dimension that counts dates, known by its name, its CF attributes or its values."""
     for dim in array.dims:
         attrs = array[dim].attrs

@@ -47,8 +47,8 @@ def evaluate(
     Prints PSNR, ERGAS, SAM and SSIM as the CMlpTR paper defines them. Pixels are matched by map
     coordinates, and only values that both files have are scored.
     """
-    truth = open_raster(reference)
-    results = {path: open_raster(path) for path in fused}
+    truth = _one_date(reference)
+    results = {path: _one_date(path) for path in fused}
     names = _short_names(results)
     comparisons = {names[path]: Comparison.of(truth, array) for path, array in results.items()}
     ratio = ratio or _tagged_ratio(list(results.values()))
@@ -73,6 +73,13 @@ def evaluate(
         best = min(np.nanpercentile(angle, 99) for angle in angles.values())
         with replacing(sam_map) as temporary:
             angle_figure(angles, max(math.ceil(1.5 * best), 1)).savefig(temporary, dpi=120)
+
+
+def _one_date(path: str) -> xr.DataArray:
+    array = open_raster(path)
+    if "time" in array.dims:
+        raise CmlptrError(f"{path} holds {len(array)} images; give a file with just one")
+    return array
 
 
 def _short_names(results: dict[str, xr.DataArray]) -> dict[str, str]:

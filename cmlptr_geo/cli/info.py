@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Iterator, Sequence
 from textwrap import shorten
+from typing import Any
 
 import click
 import numpy as np
 import xarray as xr
 
+from cmlptr_geo.align.source import Source
 from cmlptr_geo.arrays.labelled import bands_of
+from cmlptr_geo.arrays.times import time_of
 from cmlptr_geo.cli.options import settings_options
-from cmlptr_geo.geometry.grid import Grid
-from cmlptr_geo.imagery.bands import Bands
-from cmlptr_geo.readers import WindowReader, open_raster, window_reader
+from cmlptr_geo.readers import Reader, open_dates, window_reader
+from cmlptr_geo.readers.arrays import part_of
+from cmlptr_geo.readers.placement import own_grids
 from cmlptr_geo.settings import ReadSettings
 
+_Facts = dict[str, Any]
+
+_JSON_VERSION = 1
 _LISTED_BANDS = 16
 _PROBE_SIDE = 16
 _TAG_LENGTH = 200
@@ -25,96 +32,144 @@ _TAG_LENGTH = 200
 @click.command()
 @click.argument("files", nargs=-1, required=True)
 @click.option("--bands", "list_bands", is_flag=True, help="List every band, however many.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, with null for the unknown.")
 @settings_options(ReadSettings, "reading", bands="--use-bands")
-def info(files: tuple[str, ...], list_bands: bool, reading: ReadSettings) -> None:
-    """Show the grid, bands, scale and masks of an image.
+def info(files: tuple[str, ...], list_bands: bool, as_json: bool, reading: ReadSettings) -> None:
+    """Show the grid, bands, scale and masks of each image in FILES.
 
-    FILES is one product, or several files that hold the bands of one scene.
+    Band files of one scene are one image, and so are tiles of one date. A cube and a fine image,
+    or several dates, are described one after the other.
     """
-    array = open_raster(files, **vars(reading))
-    reader = window_reader(array)
-    assert reader is not None
-    bands = bands_of(array)
-    facts = [
-        ("File", array.attrs["source"]),
-        ("Format", reader.product.kind),
-        *_grid_facts(array, reader),
-        *_band_facts(bands, reader),
-        *_value_facts(reader),
-        *((name, shorten(text, _TAG_LENGTH)) for name, text in reader.product.tags.items()),
-    ]
-    width = max(len(name) for name, _ in facts) + 2
-    lines = [f"{name + ':':<{width}}{text}" for name, text in facts]
-    if list_bands or len(bands) <= _LISTED_BANDS:
-        lines += ["", *_band_table(bands, reader)]
-    for line in lines:  # names come from files, and must not steer the terminal
-        click.echo("".join(c if c.isprintable() else " " for c in line).rstrip())
-
-
-def _grid_facts(array: xr.DataArray, reader: WindowReader) -> Iterator[tuple[str, str]]:
-    transform, crs = reader.grid.transform, reader.grid.crs
-    _, height, width = array.shape
-    yield "Size", f"{width} x {height} pixels"
-    yield "CRS", crs.to_string() if crs else "none; give --crs"
-    if transform.is_identity:
-        yield "Pixel", "no map position"
+    images = [_facts(array) for array in open_dates(files, reading)]
+    if as_json:
+        click.echo(json.dumps({"version": _JSON_VERSION, "images": images}, indent=2))
         return
-    unit = "" if not crs else " degrees" if crs.is_geographic else f" {crs.linear_units}"
-    sides = math.hypot(transform.a, transform.d), math.hypot(transform.b, transform.e)
-    text = f"{sides[0]:g} x {sides[1]:g}{unit.replace('metre', 'm')}"
-    if transform.b or transform.d:
-        text += f", rotated by {math.degrees(math.atan2(transform.d, transform.a)):g} degrees"
-    elif transform.e > 0:
-        text += ", south up"
-    yield "Pixel", text
-    bounds = Grid(crs, transform, (height, width)).bounds
-    yield "Bounds", " ".join(f"{edge:.10g}" for edge in bounds)
+    for number, facts in enumerate(images):
+        rows = list(_rows(facts))
+        width = max(len(name) for name, _ in rows) + 2
+        lines = [""] * bool(number) + [f"{name + ':':<{width}}{text}" for name, text in rows]
+        if list_bands or len(facts["bands"]) <= _LISTED_BANDS:
+            lines += ["", *_band_table(facts["bands"])]
+        for line in lines:  # names come from files, and must not steer the terminal
+            click.echo("".join(c if c.isprintable() else " " for c in line).rstrip())
 
 
-def _band_facts(bands: Bands, reader: WindowReader) -> Iterator[tuple[str, str]]:
-    yield "Bands", str(len(bands))
-    unknown = np.isnan(bands.wavelength)
-    if unknown.all():
-        yield "Wavelengths", "none; give --wavelengths"
-    else:
-        text = f"{_span(bands.wavelength.round(1))} nm"
-        if np.isfinite(bands.fwhm).any():
-            text += f", {_span(bands.fwhm.round(1))} nm wide"
-        if any(bands.curves):
-            text += ", with response curves"
-        yield "Wavelengths", text + (f"; none for {_numbers(unknown)}" if unknown.any() else "")
-    yield "Bad bands", _numbers(~bands.good) or "none flagged"
-    seen = _bands_with_data(reader)
-    if seen.any() and (bands.good & ~seen).any():
-        yield "Empty bands", f"{_numbers(bands.good & ~seen)} (in a sample)"
-
-
-def _value_facts(reader: WindowReader) -> Iterator[tuple[str, str]]:
-    images = reader.product.images
-    yield "Scale", _span(np.hstack([image.scale for image in images]))
-    yield "Offset", _span(np.hstack([image.offset for image in images]))
+def _facts(array: xr.DataArray) -> _Facts:
+    tiles = array.encoding.get("tiles", [array])
+    products = [tile.encoding["window_reader"].product for tile in tiles]
+    images = [image for product in products for image in product.images]
     declared = [np.ravel(image.nodata) for image in images if image.nodata is not None]
     declared += [np.array(image.other_fills) for image in images]
-    meanings = [f"{value:g}" for value in np.unique(np.concatenate(declared))]
-    if any(image.nodata is None for image in images):
-        meanings.append("borders of 0, -9999 or the like in every band")
-    yield "Nodata", ", ".join(meanings)
-    for mask in reader.product.masks:
-        yield "Mask", f"{mask.description} ({mask.source.file.name})"
-    if not reader.product.masks:
+    masks = ((m.description, m.source.file.name) for p in products for m in p.masks)
+    grid, time = part_of(array).grid, time_of(array)
+    placed, crs = not grid.transform.is_identity, grid.crs
+    return {
+        "file": array.attrs["source"],
+        "format": " + ".join(dict.fromkeys(product.kind for product in products)),
+        "tiles": [tile.attrs["source"] for tile in tiles],
+        "time": time and f"{time:%Y-%m-%dT%H:%M:%SZ}",
+        "width": grid.shape[1],
+        "height": grid.shape[0],
+        "crs": crs.to_string() if crs else None,
+        "unit": None if not crs else "degrees" if crs.is_geographic else crs.linear_units,
+        "transform": list(grid.transform[:6]) if placed else None,
+        "bounds": list(grid.bounds) if placed else None,
+        "bands": list(_band_facts(array, tiles[0].encoding["layers"].indices)),
+        "left_out": list(tiles[0].encoding["layers"].left_out),
+        "scale": _distinct([image.scale for image in images]),
+        "offset": _distinct([image.offset for image in images]),
+        "nodata": _distinct(declared),
+        "nodata_declared": all(image.nodata is not None for image in images),
+        "masks": [{"rule": rule, "file": file} for rule, file in dict.fromkeys(masks)],
+        "tags": dict(products[0].tags) if len(products) == 1 else {},
+    }
+
+
+def _band_facts(array: xr.DataArray, layers: Sequence[int]) -> Iterator[_Facts]:
+    bands, grid, reader = bands_of(array), part_of(array).grid, window_reader(array)
+    assert reader is not None
+    seen = _bands_with_data(reader)
+    if bands.good.any():
+        array = Source.of(array, "the image", "msi").examined(grid.window).array
+    for i, own in enumerate(own_grids(array, grid.transform)):
+        centre, width = (float(v[i]) if v[i] > 0 else None for v in (bands.wavelength, bands.fwhm))
+        yield {
+            "number": layers[i] + 1,
+            "name": bands.names[i],
+            "wavelength": centre,
+            "fwhm": width,
+            "colour": bands.colours[i],
+            "response_curve": bands.curves[i] is not None,
+            "pixel_size": math.hypot(own.a, own.d),
+            "good": bool(bands.good[i]),
+            "empty": bool(seen.any() and not seen[i]),
+        }
+
+
+def _rows(facts: _Facts) -> Iterator[tuple[str, str]]:
+    yield "File", facts["file"]
+    count = len(facts["tiles"])
+    yield "Format", facts["format"] + (f", a mosaic of {count} tiles" if count > 1 else "")
+    if facts["time"]:
+        yield "Time", facts["time"]
+    yield "Size", f"{facts['width']} x {facts['height']} pixels"
+    yield "CRS", facts["crs"] or ("none; give --crs" if facts["transform"] else "none")
+    yield "Pixel", _pixel(facts) if facts["transform"] else "no map position"
+    if facts["bounds"]:
+        yield "Bounds", " ".join(f"{edge:.10g}" for edge in facts["bounds"])
+    yield from _band_rows(facts["bands"])
+    if facts["left_out"]:
+        yield "Left out", ", ".join(facts["left_out"])
+    yield "Scale", _span(facts["scale"])
+    yield "Offset", _span(facts["offset"])
+    meanings = [f"{value:g}" for value in facts["nodata"]]
+    if not facts["nodata_declared"]:
+        meanings.append("any constant fill on the border")
+    yield "Nodata", ", ".join(meanings) or "nan"
+    for mask in facts["masks"]:
+        yield "Mask", f"{mask['rule']} ({mask['file']})"
+    if not facts["masks"]:
         yield "Masks", "none"
+    yield from ((name, shorten(text, _TAG_LENGTH)) for name, text in facts["tags"].items())
 
 
-def _band_table(bands: Bands, reader: WindowReader) -> Iterator[str]:
-    grids = [part.transform for part in reader.parts for _ in range(part.shape[0])]
+def _pixel(facts: _Facts) -> str:
+    a, b, _, d, e, _ = facts["transform"]
+    unit = (facts["unit"] or "").replace("metre", "m")
+    text = f"{math.hypot(a, d):g} x {math.hypot(b, e):g} {unit}".rstrip()
+    if b or d:
+        return f"{text}, rotated by {math.degrees(math.atan2(d, a)):g} degrees"
+    return f"{text}, south up" if e > 0 else text
+
+
+def _band_rows(bands: Sequence[_Facts]) -> Iterator[tuple[str, str]]:
+    yield "Bands", str(len(bands))
+    centres, widths = ([round(b[k], 1) for b in bands if b[k]] for k in ("wavelength", "fwhm"))
+    colours = ", ".join(band["colour"] for band in bands if band["colour"])
+    if centres:
+        text = f"{_span(centres)} nm" + (f", {_span(widths)} nm wide" if widths else "")
+        text += ", with response curves" * any(band["response_curve"] for band in bands)
+        unknown = _numbers([band for band in bands if not band["wavelength"]])
+        yield "Wavelengths", text + (f"; none for {unknown}" if unknown else "")
+    else:
+        yield (
+            "Wavelengths",
+            f"none; a photograph's {colours}" if colours else "none; give --wavelengths",
+        )
+    yield "Bad bands", _numbers([band for band in bands if not band["good"]]) or "none flagged"
+    if empty := _numbers([band for band in bands if band["good"] and band["empty"]]):
+        yield "Empty bands", f"{empty} (in a sample)"
+
+
+def _band_table(bands: Sequence[_Facts]) -> Iterator[str]:
     yield "Band  Centre nm  Width nm     Pixel  Name"
-    for i, (name, grid) in enumerate(zip(bands.names, grids, strict=True)):
-        centre, width = (f"{v[i]:.1f}" if v[i] > 0 else "-" for v in (bands.wavelength, bands.fwhm))
-        size, flag = math.hypot(grid.a, grid.d), "" if bands.good[i] else "  (bad)"
-        yield f"{i + 1:>4}  {centre:>9}  {width:>8}  {size:>8.4g}  {name}{flag}"
+    for band in bands:
+        centre, width = (f"{band[k]:.1f}" if band[k] else "-" for k in ("wavelength", "fwhm"))
+        name = band["name"] + ("" if band["good"] else "  (bad)")
+        yield f"{band['number']:>4}  {centre:>9}  {width:>8}  {band['pixel_size']:>8.4g}  {name}"
 
 
-def _bands_with_data(reader: WindowReader) -> np.ndarray:
+def _bands_with_data(reader: Reader) -> np.ndarray:
     """Which bands hold anything in three small windows along the diagonal."""
     count, height, width = reader.shape
     seen = np.zeros(count, bool)
@@ -125,12 +180,18 @@ def _bands_with_data(reader: WindowReader) -> np.ndarray:
     return seen
 
 
-def _span(values: Sequence[float] | np.ndarray) -> str:
-    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-    return f"{low:g}" if low == high else f"{low:g} to {high:g}"
+def _distinct(values: Sequence[Any]) -> list[float]:
+    found = np.unique(np.hstack(values).astype(float))
+    return found[np.isfinite(found)].tolist()
 
 
-def _numbers(chosen: np.ndarray) -> str:
-    """Band numbers as ranges, such as '1-7, 204'."""
-    edges = np.flatnonzero(np.diff(np.r_[False, chosen, False])).reshape(-1, 2)
-    return ", ".join(f"{end}" if end - start == 1 else f"{start + 1}-{end}" for start, end in edges)
+def _span(values: Sequence[float]) -> str:
+    low, high = min(values, default=math.nan), max(values, default=math.nan)
+    return f"{low:g} to {high:g}" if low < high else f"{low:g}"
+
+
+def _numbers(bands: Sequence[_Facts]) -> str:
+    """Their numbers as ranges, such as '1-7, 204'."""
+    numbers = np.array([band["number"] for band in bands])
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1) if bands else []
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -23,8 +23,7 @@ class Curve:
 class Bands:
     """One entry a band, in the image's order. Wavelengths and widths are nm, NaN where unknown.
 
-    `colours` says which bands are a photograph's "red", "green" and "blue". `ceiling` is the scaled
-    value at which a band saturates. Left out, they become None and NaN for each band.
+    `colours` says which bands are a photograph's "red", "green" and "blue"; by default none.
     """
 
     names: tuple[str, ...]
@@ -33,13 +32,10 @@ class Bands:
     good: np.ndarray
     curves: tuple[Curve | None, ...]
     colours: tuple[str | None, ...] = ()
-    ceiling: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     def __post_init__(self) -> None:
         if len(self.colours) != len(self):
             object.__setattr__(self, "colours", (None,) * len(self))
-        if len(self.ceiling) != len(self):
-            object.__setattr__(self, "ceiling", np.full(len(self), np.nan))
 
     def __len__(self) -> int:
         return len(self.names)
@@ -53,7 +49,6 @@ class Bands:
             self.good[index],
             tuple(self.curves[i] for i in index),
             tuple(self.colours[i] for i in index),
-            self.ceiling[index],
         )
 
     def joined(self, other: Bands) -> Bands:
@@ -64,5 +59,4 @@ class Bands:
             np.concatenate([self.good, other.good]),
             self.curves + other.curves,
             self.colours + other.colours,
-            np.concatenate([self.ceiling, other.ceiling]),
         )

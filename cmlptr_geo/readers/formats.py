@@ -16,12 +16,12 @@ from cmlptr_geo.readers.archives import is_archive
 from cmlptr_geo.readers.cf import engine_of, open_cf
 from cmlptr_geo.readers.deliveries import FAMILIES, is_auxiliary, leads_in
 from cmlptr_geo.readers.files import File, matching
-from cmlptr_geo.readers.gdal import open_gdal, with_image
+from cmlptr_geo.readers.gdal import open_gdal
 from cmlptr_geo.readers.groups import array_shapes
 from cmlptr_geo.readers.hdf5 import has_dimension_scales, open_hdf5
 from cmlptr_geo.readers.loose_files import named_after_files, with_listed_masks
 from cmlptr_geo.readers.masks import code_of
-from cmlptr_geo.readers.product import Product, Source, join_products, option, warn
+from cmlptr_geo.readers.product import Product, Source, option, warn
 from cmlptr_geo.readers.products import (
     band_files,
     dlr,
@@ -39,7 +39,6 @@ from cmlptr_geo.readers.products import (
     wyvern,
 )
 from cmlptr_geo.readers.products.compact import open_compact
-from cmlptr_geo.readers.sensors import nominal_bands
 from cmlptr_geo.readers.times import time_in_file_name
 from cmlptr_geo.readers.windows import failures_named
 from cmlptr_geo.settings import ReadSettings
@@ -56,28 +55,6 @@ def find_products(inputs: Sequence[Any], settings: ReadSettings) -> list[Product
     one; any other raster is a product of its own.
     """
     return _open_all(inputs, settings, listed=True)
-
-
-def open_product(files: Sequence[File], settings: ReadSettings) -> Product:
-    products = find_products(files, settings)
-    bands = products[0].images[0].bands
-    if (
-        len(bands) > 1
-        and np.isnan(bands.wavelength).all()
-        and (known := nominal_bands(bands.names))
-    ):
-        products[0] = with_image(products[0], products[0].kind, bands=known)
-    return products[0] if len(products) == 1 else join_products(products)
-
-
-def open_user_mask(location: Any) -> Any:
-    from cmlptr_geo.readers.user_masks import _open
-
-    try:
-        file = File.at(location)
-    except CmlptrError as error:
-        raise CmlptrError(f"{error} given to {option('mask')}") from None
-    return _open(file, ReadSettings())
 
 
 def _open_all(inputs: Sequence[Any], settings: ReadSettings, listed: bool) -> list[Product]:

@@ -9,13 +9,13 @@ import warnings
 from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import rasterio
 from rasterio.enums import ColorInterp, MaskFlags
-from rasterio.env import set_gdal_config
+from rasterio.env import Env, set_gdal_config
 from rasterio.errors import NotGeoreferencedWarning
 from rasterio.io import DatasetReader
 
@@ -25,10 +25,13 @@ from cmlptr_geo.imagery.bands import COLOURS, Bands
 from cmlptr_geo.readers.band_tags import bands_from_tags
 from cmlptr_geo.readers.files import File
 from cmlptr_geo.readers.limits import check_shape
-from cmlptr_geo.readers.masks import Rule, any_set, coded_layer, none_set
+from cmlptr_geo.readers.masks import Rule, any_set, none_set
 from cmlptr_geo.readers.product import Image, Mask, Product, swath_error
+from cmlptr_geo.readers.times import time_in_tags
 from cmlptr_geo.readers.truncation import check_whole
 from cmlptr_geo.settings import ReadSettings
+
+ALPHA = "alpha band"
 
 _CACHE_BYTES = 64 * 2**20  # GDAL's default, 5% of the machine in each process, grows with a scene
 _HANDLES_PER_THREAD = 32
@@ -43,11 +46,14 @@ class GdalSource:
     file: File
     shape: tuple[int, int, int]
     indexes: tuple[int, ...]
-    validity: bool = False
-    dtype: np.dtype | None = None
+    dtype: np.dtype
     lossy: bool = False
+    validity: bool = False
 
     def read(self, rows: slice, cols: slice) -> np.ndarray:
+        return self.file.retried(partial(self._read, rows, cols))
+
+    def _read(self, rows: slice, cols: slice) -> np.ndarray:
         dataset = _handle(self.file)
         window = ((rows.start, rows.stop), (cols.start, cols.stop))
         if self.validity:
@@ -62,24 +68,14 @@ def open_gdal(file: File, settings: ReadSettings) -> Product:
         indexes = list(dataset.indexes)
         masks = []
         if _has_true_alpha(dataset):
-            masks.append(_mask(file, dataset, "alpha band", none_set, [indexes.pop()]))
+            masks.append(_mask(file, dataset, ALPHA, none_set, [indexes.pop()]))
         elif dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]:
             own = _mask(file, dataset, "the raster's own mask", none_set, [1], validity=True)
             masks.append(own)
-        for index in indexes[:] if len(indexes) > 1 else ():
-            if coded := coded_layer(dataset.descriptions[index - 1] or ""):
-                masks.append(_mask(file, dataset, *coded, [index]))
-                indexes.remove(index)
         chosen = np.array(indexes, int) - 1
         nodata = np.array(dataset.nodatavals, float)[chosen]
         image = Image(
-            GdalSource(
-                file,
-                (len(indexes), dataset.height, dataset.width),
-                tuple(indexes),
-                dtype=np.result_type(*dataset.dtypes),
-                lossy=_is_lossy(dataset),
-            ),
+            _source(file, dataset, indexes),
             dataset.transform,
             dataset.crs or None,
             _with_colours(bands_from_tags(file, dataset, settings), dataset).take(chosen),
@@ -91,8 +87,9 @@ def open_gdal(file: File, settings: ReadSettings) -> Product:
             "GeoTIFF" if dataset.driver == "GTiff" else f"{dataset.driver} raster",
             (image,),
             tuple(masks),
-            tuple(File.at(name) for name in dataset.files if not file.member),
+            tuple(File.at(name) for name in dataset.files if file.is_local and not file.member),
             {k.lower(): v for k, v in dataset.tags().items() if k.lower().startswith("cmlptr_")},
+            time_in_tags({**dataset.tags(), **dataset.tags(ns="IMAGERY")}),
         )
 
 
@@ -113,8 +110,7 @@ def holds_counts(image: Image) -> bool:
     """Whether integers are stored with no scale declared, so that a product's own one applies."""
     if np.any(image.scale != 1) or np.any(image.offset):
         return False
-    with _open(image.source.file.gdal_path) as dataset:
-        return np.dtype(dataset.dtypes[0]).kind in "iu"
+    return isinstance(image.source, GdalSource) and image.source.dtype.kind in "iu"
 
 
 def with_image(product: Product, kind: str, **changes: Any) -> Product:
@@ -130,11 +126,20 @@ def _mask(
     layers: Sequence[int],
     validity: bool = False,
 ) -> Mask:
-    source = GdalSource(file, (len(layers), dataset.height, dataset.width), tuple(layers), validity)
+    source = replace(_source(file, dataset, layers), validity=validity)
     return Mask(description, source, dataset.transform, dataset.crs or None, rule)
 
 
-def _open(path: str) -> DatasetReader:
+def _source(file: File, dataset: DatasetReader, indexes: Sequence[int]) -> GdalSource:
+    shape = len(indexes), dataset.height, dataset.width
+    dtype = np.result_type(*dataset.dtypes)
+    return GdalSource(file, shape, tuple(indexes), dtype, _is_lossy(dataset))
+
+
+def _open(file: File, path: str) -> DatasetReader:
+    if not file.is_local:  # a stalled server must not keep the lock from other threads
+        with Env():
+            return DatasetReader(path, driver=list(file.drivers) or None)
     with _opening, warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         return rasterio.open(path)
@@ -147,7 +152,7 @@ def _checked(file: File) -> DatasetReader:
         )
     if file.is_local and not file.is_folder:
         check_whole(file)
-    dataset = _open(file.gdal_path)
+    dataset = file.retried(lambda: _open(file, file.gdal_path))
     try:
         if not dataset.count and dataset.subdatasets:
             raise CmlptrError(f"{file} holds several rasters; give one: {dataset.subdatasets[0]}")
@@ -202,7 +207,7 @@ def _handle(file: File) -> DatasetReader:
     key = (os.getpid(), file.key())
     if key not in handles:
         _limit_cache()
-        handles[key] = _open(file.seekable())
+        handles[key] = _open(file, file.seekable())
         if len(handles) > _HANDLES_PER_THREAD:
             handles.popitem(last=False)[1].close()
     handles.move_to_end(key)

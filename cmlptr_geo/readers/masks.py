@@ -199,11 +199,6 @@ def flags(mask: Mask, base: Part, rows: slice, cols: slice) -> np.ndarray:
     return _flags_under(mask, relative, rows, cols)
 
 
-def check_overlap(mask: Mask, base: Part) -> None:
-    if not overlaps(mask, base):
-        raise CmlptrError(f"the mask {mask.source.file} does not overlap {base.name}")
-
-
 def overlaps(mask: Mask, base: Part) -> bool:
     y, x = np.meshgrid(*(np.linspace(0, side, 9) for side in base.shape[1:]))
     spans = zip(_mask_pixels(mask, base, y, x), mask.source.shape[1:], strict=True)

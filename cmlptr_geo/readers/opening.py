@@ -1,110 +1,193 @@
-"""From paths to the labelled DataArray, and from that array back to its reader."""
+"""From paths to lazy, labelled DataArrays."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Protocol, runtime_checkable
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
-from cmlptr_geo.arrays.decoding import with_ceiling
 from cmlptr_geo.arrays.labelled import label
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.imagery.bands import Bands
-from cmlptr_geo.readers.files import File
-from cmlptr_geo.readers.formats import open_product
+from cmlptr_geo.readers import dates
+from cmlptr_geo.readers.files import File, expand
+from cmlptr_geo.readers.formats import find_products
+from cmlptr_geo.readers.grouping import Piece, scenes
+from cmlptr_geo.readers.layers import Layers, sort_layers
 from cmlptr_geo.readers.limits import check_shape
-from cmlptr_geo.readers.overrides import overridden
-from cmlptr_geo.readers.placement import with_own_grids
-from cmlptr_geo.readers.product import Image, join_bands
+from cmlptr_geo.readers.overrides import with_crs, with_layers
+from cmlptr_geo.readers.placement import Part, finest, with_own_grids
+from cmlptr_geo.readers.product import Product, join_bands, join_products
+from cmlptr_geo.readers.products import stac
+from cmlptr_geo.readers.user_masks import with_user_masks
+from cmlptr_geo.readers.wavelengths import given_bands
 from cmlptr_geo.readers.windows import WindowReader, failures_named
 from cmlptr_geo.settings import ReadSettings
 
-_PathLike = str | os.PathLike[str]
-_CHUNK_VALUES = 2**24
-_MAX_CHUNKS = 2**16
+
+@runtime_checkable
+class StacItem(Protocol):
+    """A `pystac.Item`."""
+
+    def get_self_href(self) -> str | None: ...
 
 
-def open_raster(path: _PathLike | Sequence[_PathLike], **settings: Any) -> xr.DataArray:
+Location = str | os.PathLike[str] | StacItem
+
+
+def open_raster(path: Location | Sequence[Location], **settings: Any) -> xr.DataArray:
     """Open a product without reading its pixels.
 
     Parameters
     ----------
     path
-        A file, header, folder, ZIP or URL, or several files that hold the bands of one scene.
+        A file, header, folder, archive, URL, pattern or `pystac.Item`, or a list of them. Band
+        files are stacked, and tiles of one date are mosaicked.
     **settings
-        `wavelengths`, `crs`, `nodata`, `scale`, `offset` and `mask`, to supply or override what
-        the files say.
+        `wavelengths`, `crs`, `nodata`, `scale`, `offset` and the `mask` settings supply or override
+        what the files say. `bands` and `date` choose among what they hold.
 
     Returns
     -------
     xarray.DataArray
         Dask-backed float32 with dimensions (band, y, x), scaled, and NaN where there are no data
         or a mask applies. Its band coordinates are `wavelength` and `fwhm` (nm, NaN where
-        unknown), `good` and `band_name`.
+        unknown), `good` and `band_name`, and it has a `time` if that is known. Several dates give
+        (time, band, y, x).
     """
-    chosen = ReadSettings.from_keywords(settings)
-    files = [File.at(item) for item in _paths(path)]
-    name = str(files[0]) + (f" and {len(files) - 1} more" if len(files) > 1 else "")
-    with failures_named(name):
-        reader = WindowReader(overridden(open_product(files, chosen), chosen, name), chosen)
-    check_shape(name, reader.shape)
-    side = _chunk_side(reader.shape)
-    data = da.from_array(
-        reader,
-        chunks=(-1, side, side),
-        name=_dask_name(reader),
-        fancy=False,
-        meta=np.empty((0, 0, 0), np.float32),
+    return dates.along_time(open_dates(path, ReadSettings.from_keywords(settings)))
+
+
+def open_dates(path: Location | Sequence[Location], settings: ReadSettings) -> list[xr.DataArray]:
+    """A (band, y, x) array for each date."""
+    files = _files(path)
+    name = dates.summed_up(list(map(str, files)))
+    given, table = (
+        (None, None) if settings.wavelengths is None else given_bands(settings.wavelengths)
     )
-    product, grid = reader.product, reader.grid
-    bands = join_bands([_saturating(image) for image in product.images])
-    array = label(data, bands, grid.transform, grid.crs, {"source": name, **product.tags})
-    array = with_own_grids(array, reader.parts, grid)
-    array.encoding.update(input_files=reader.files, window_reader=reader)
-    return array
+    with failures_named(name):
+        pieces = _pieces(files, settings)
+        # Wavelengths for all bands of all files say that those are the bands of one scene.
+        listed = given is not None and len(given) == sum(len(piece.bands) for piece in pieces)
+        groups = [pieces] if listed else scenes(pieces)
+        found: list[tuple[Product, Layers, str]] = []
+        for group in groups:
+            product = join_products([piece.content for piece in group])
+            product = replace(product, sidecars=(*product.sidecars, *filter(None, [table])))
+            own = name if len(groups) == 1 else _scene_name(product, files)
+            for layers in _sorted(product, own, settings, given):
+                found.append((with_layers(product, layers, settings), layers, own))
+        products = with_user_masks([product for product, _, _ in found], settings, name)
+        images = [
+            _labelled(product, layers, own, settings)
+            for product, (_, layers, own) in zip(products, found, strict=True)
+        ]
+    return dates.chosen(dates.mosaicked(images), settings.date, name)
 
 
 def open_pair(
-    paths: Sequence[_PathLike], cube: ReadSettings, fine: ReadSettings
+    paths: Sequence[Location], cube: ReadSettings, fine: ReadSettings
 ) -> tuple[xr.DataArray, list[xr.DataArray]]:
-    """The cube, which the first path starts, and each date of the fine image."""
-    return open_raster(paths[0], **vars(cube)), [open_raster(paths[1:], **vars(fine))]
+    """The cube, and each date of the fine image.
+
+    The paths that follow the first and are like it, as when a shell has expanded `cube_*.tif`,
+    are further tiles or bands of the cube.
+    """
+    count = 1
+    if len(paths) > 2:
+        first = _glance(paths[0], cube)
+        while first and count < len(paths) and _is_alike(first, _glance(paths[count], cube)):
+            count += 1
+        count = count if count < len(paths) else 1
+    hsi = dates.one_image(open_dates(paths[:count], cube), "the cube", "hsi")
+    return hsi, open_dates(paths[count:], fine)
 
 
-def window_reader(array: xr.DataArray) -> WindowReader | None:
-    """The reader behind an array from `open_raster`, or None once its pixels have been touched."""
-    reader = array.encoding.get("window_reader")
-    if isinstance(reader, WindowReader) and array.chunks and array.data.name == _dask_name(reader):
-        return reader
-    return None
+def is_location(given: object) -> bool:
+    is_item = stac.is_item(given) and not isinstance(given, xr.Dataset)
+    return is_item or isinstance(given, str | os.PathLike)
 
 
-def _saturating(image: Image) -> Bands:
-    dtype = getattr(image.source, "dtype", None)
-    return with_ceiling(image.bands, np.dtype(dtype), image.scale, image.offset)
-
-
-def _paths(path: Any) -> list[_PathLike]:
-    several = not isinstance(path, str | bytes | xr.DataArray) and hasattr(path, "__iter__")
-    paths = list(path) if several else [path]
-    if not paths or not all(isinstance(item, str | os.PathLike) and item for item in paths):
+def _files(path: Any) -> list[Any]:
+    lone = is_location(path) or isinstance(path, bytes | xr.DataArray | xr.Dataset)
+    paths = list(path) if not lone and hasattr(path, "__iter__") else [path]
+    if not paths or not all(is_location(item) and item for item in paths):
         raise CmlptrError(f"expected a path or a list of paths, not {repr(path)[:60].split()[0]}")
-    return paths
+    return [
+        file
+        for item in paths
+        for file in (expand(item) if isinstance(item, str | os.PathLike) else [stac.as_item(item)])
+    ]
 
 
-def _dask_name(reader: WindowReader) -> str:
-    return f"open_raster-{reader.__dask_tokenize__()}"
+def _pieces(files: Sequence[File], settings: ReadSettings) -> list[Piece[Product]]:
+    products = [with_crs(product, settings) for product in find_products(files, settings)]
+    return [
+        Piece(_base(product).grid, _bands(product), product.time, _file(product), product)
+        for product in products
+    ]
 
 
-def _chunk_side(shape: tuple[int, ...]) -> int:
-    count, height, width = shape
-    side = 1024
-    while side > 64 and count * side**2 > _CHUNK_VALUES:
-        side //= 2
-    while height * width > _MAX_CHUNKS * side**2:
-        side *= 2
-    return side
+def _sorted(
+    product: Product, name: str, settings: ReadSettings, given: Bands | None
+) -> list[Layers]:
+    bands = _bands(product)
+    if "cmlptr_format" in product.tags and settings.bands is None:
+        settings = replace(settings, bands=f"1-{len(bands)}")  # all that we write is meant
+    return sort_layers(bands, name, settings, given)
+
+
+def _labelled(product: Product, layers: Layers, name: str, settings: ReadSettings) -> xr.DataArray:
+    reader = WindowReader(product, settings)
+    check_shape(name, reader.shape)
+    transform, attrs = reader.grid.transform, {"source": name, **product.tags}
+    array = label(reader.lazy(), layers.bands, transform, reader.grid.crs, attrs, time=product.time)
+    grids = [part.transform for part in reader.parts for _ in range(part.shape[0])]
+    array = with_own_grids(array, grids, transform)
+    array.encoding.update(input_files=reader.files, window_reader=reader, layers=layers)
+    return array
+
+
+def _scene_name(product: Product, given: Sequence[File]) -> str:
+    """What the user gave for a scene, or else the files that it was found in."""
+    files = list(dict.fromkeys(str(image.source.file) for image in product.images))
+    for file in map(str, given):
+        if len(given) > 1 and all(own.startswith((f"{file}/", file + os.sep)) for own in files):
+            return file
+    return dates.summed_up(files)
+
+
+def _glance(path: Location, settings: ReadSettings) -> Piece[Product] | None:
+    """What a path starts with. The settings leave no reader anything to warn of."""
+    quiet = ReadSettings(wavelengths=settings.wavelengths, offset=0, mask="none", date=1)
+    try:
+        with failures_named(path):
+            return _pieces(_files(path), quiet)[0]
+    except CmlptrError:  # it is refused when it is opened
+        return None
+
+
+def _is_alike(one: Piece[Product], other: Piece[Product] | None) -> bool:
+    if other is None or len(one.bands) != len(other.bands):
+        return False
+    if one.grid.transform.is_identity:
+        return one.grid == other.grid
+    return np.allclose(one.grid.pixel_size, other.grid.pixel_size, rtol=0.2, atol=0)
+
+
+def _base(product: Product) -> Part:
+    return finest(
+        [Part(str(i.source.file), i.source.shape, i.transform, i.crs) for i in product.images]
+    )
+
+
+def _bands(product: Product) -> Bands:
+    return join_bands([image.bands for image in product.images])
+
+
+def _file(product: Product) -> File:
+    return product.images[0].source.file

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 from rasterio.crs import CRS
@@ -10,46 +11,69 @@ from rasterio.env import Env
 from rasterio.errors import CRSError
 
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.imagery.bands import Bands
-from cmlptr_geo.readers.formats import open_user_mask
-from cmlptr_geo.readers.masks import check_overlap
-from cmlptr_geo.readers.placement import Part, finest
-from cmlptr_geo.readers.product import Image, Product, option, uses_masks
-from cmlptr_geo.readers.wavelengths import given_bands
+from cmlptr_geo.readers.files import File
+from cmlptr_geo.readers.gdal import GdalSource
+from cmlptr_geo.readers.layers import Layers
+from cmlptr_geo.readers.product import Image, Mask, Product, Source, option
 from cmlptr_geo.settings import ReadSettings
 
 
-def overridden(product: Product, settings: ReadSettings, name: str) -> Product:
-    if settings.wavelengths is not None:
-        given, table = given_bands(settings.wavelengths)
-        product = replace(
-            product,
-            images=_with_bands(product.images, given, name),
-            sidecars=(*product.sidecars, *([table] if table else [])),
-        )
-    if settings.crs is not None:
-        crs, old = _crs(settings.crs), product.images[0].crs
-        product = replace(
-            product,
-            images=tuple(replace(image, crs=crs) for image in product.images),
-            masks=tuple(replace(m, crs=crs) if m.crs == old else m for m in product.masks),
-        )
-    product = replace(product, images=tuple(_rescaled(i, settings) for i in product.images))
-    if not uses_masks(settings):
-        return replace(product, masks=())
-    if settings.mask is None:
+def with_crs(product: Product, settings: ReadSettings) -> Product:
+    if settings.crs is None:
         return product
-    mask = open_user_mask(settings.mask)
-    base = finest([Part(name, i.source.shape, i.transform, i.crs) for i in product.images])
-    if mask.transform.is_identity and not base.transform.is_identity:
-        if mask.source.shape[1:] != base.shape[1:]:
-            raise CmlptrError(
-                f"the mask {mask.source.file} has no map position, and not the"
-                f" {base.shape[2]} x {base.shape[1]} pixels of {name}; give it one or the other"
-            )
-        mask = replace(mask, transform=base.transform, crs=base.crs)
-    check_overlap(mask, base)
-    return replace(product, masks=(*product.masks, mask))
+    crs, old = _crs(settings.crs), product.images[0].crs
+    return replace(
+        product,
+        images=tuple(replace(image, crs=crs) for image in product.images),
+        masks=tuple(replace(m, crs=crs) if m.crs == old else m for m in product.masks),
+    )
+
+
+def with_layers(product: Product, layers: Layers, settings: ReadSettings) -> Product:
+    """One date of a product: its bands, with the user's scale and nodata, and its masks."""
+    places = [(image, band) for image in product.images for band in range(len(image.bands))]
+    images, first = [], 0
+    for _, run in groupby((places[index] for index in layers.indices), lambda place: id(place[0])):
+        owners, chosen = zip(*run, strict=True)
+        bands = layers.bands.take(range(first, first := first + len(chosen)))
+        images.append(_rescaled(replace(_taken(owners[0], chosen), bands=bands), settings))
+    masks = list(product.masks)
+    for index, description, rule in layers.masks:
+        image = _taken(places[index][0], (places[index][1],))
+        masks.append(Mask(description, image.source, image.transform, image.crs, rule))
+    time = layers.time or product.time
+    return replace(product, images=tuple(images), masks=tuple(masks), time=time)
+
+
+@dataclass(frozen=True)
+class _SomeBands:
+    source: Source
+    chosen: tuple[int, ...]
+
+    @property
+    def file(self) -> File:
+        return self.source.file
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return (len(self.chosen), *self.source.shape[1:])
+
+    def read(self, rows: slice, cols: slice) -> np.ndarray:
+        return self.source.read(rows, cols)[list(self.chosen)]
+
+
+def _taken(image: Image, chosen: tuple[int, ...]) -> Image:
+    if len(chosen) == len(image.bands):
+        return image
+    source: Source = _SomeBands(image.source, chosen)
+    if isinstance(image.source, GdalSource):  # which need not read the others
+        indexes = tuple(image.source.indexes[band] for band in chosen)
+        source = replace(image.source, shape=source.shape, indexes=indexes)
+    scale, offset, nodata = (
+        np.asarray(value)[list(chosen)] if np.size(value) > 1 else value
+        for value in (image.scale, image.offset, image.nodata)
+    )
+    return replace(image, source=source, scale=scale, offset=offset, nodata=nodata)
 
 
 def _rescaled(image: Image, settings: ReadSettings) -> Image:
@@ -58,25 +82,6 @@ def _rescaled(image: Image, settings: ReadSettings) -> Image:
     if settings.offset is not None:
         image = replace(image, offset=settings.offset)
     return image if settings.nodata is None else replace(image, nodata=settings.nodata)
-
-
-def _with_bands(images: tuple[Image, ...], given: Bands, name: str) -> tuple[Image, ...]:
-    ends = np.cumsum([len(image.bands) for image in images])
-    if len(given) != ends[-1]:
-        raise CmlptrError(
-            f"{name} has {ends[-1]} bands but {len(given)} wavelengths were given;"
-            f" give {option('wavelengths')} one for each band"
-        )
-    changed = []
-    for image, end in zip(images, ends, strict=True):
-        old = image.bands
-        new = given.take(np.arange(end - len(old), end))
-        fwhm = np.where(np.isnan(new.fwhm), old.fwhm, new.fwhm)
-        bands = replace(
-            new, names=old.names, fwhm=fwhm, good=old.good & new.good, colours=old.colours
-        )
-        changed.append(replace(image, bands=bands))
-    return tuple(changed)
 
 
 def _crs(text: str) -> CRS:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,7 +11,9 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.geometry.grid import TOLERANCE
+from cmlptr_geo.geometry.grid import TOLERANCE, Grid
+
+OWN_GRID = ("pixel_width", "origin_x", "pixel_height", "origin_y")
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,10 @@ class Part:
     shape: tuple[int, ...]
     transform: Affine
     crs: CRS | None
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.crs, self.transform, (self.shape[1], self.shape[2]))
 
 
 def finest(parts: Sequence[Part]) -> Part:
@@ -43,10 +48,7 @@ def finest(parts: Sequence[Part]) -> Part:
             )
         rows, cols = nearest(part, base.transform, *whole(base))
         if (rows < 0).all() or (cols < 0).all():
-            raise CmlptrError(
-                f"{part.name} does not overlap {base.name}; several files must be bands of one"
-                " scene, so mosaic tiles first (gdalbuildvrt)"
-            )
+            raise CmlptrError(f"{part.name} does not overlap {base.name}; give bands of one scene")
     return base
 
 
@@ -80,15 +82,20 @@ def nearest(part: Part, base: Affine, rows: slice, cols: slice) -> tuple[np.ndar
     )
 
 
-def with_own_grids(array: xr.DataArray, parts: Sequence[Part], base: Part) -> xr.DataArray:
+def with_own_grids(array: xr.DataArray, grids: Sequence[Affine], base: Affine) -> xr.DataArray:
     """Note each band's own grid where they differ, so that its own pixels can be recovered."""
-    if all(same_grid(part, base) for part in parts):
+    if all((~base @ grid).almost_equals(Affine.identity(), TOLERANCE) for grid in grids):
         return array
-    grids = [part.transform for part in parts for _ in range(part.shape[0])]
-    coords: dict[str, Any] = {
-        "pixel_width": [grid.a for grid in grids],
-        "pixel_height": [grid.e for grid in grids],
-        "origin_x": [grid.c for grid in grids],
-        "origin_y": [grid.f for grid in grids],
-    }
-    return array.assign_coords({name: ("band", values) for name, values in coords.items()})
+    columns = zip(*((grid.a, grid.c, grid.e, grid.f) for grid in grids), strict=True)
+    return array.assign_coords(
+        {name: ("band", list(values)) for name, values in zip(OWN_GRID, columns, strict=True)}
+    )
+
+
+def own_grids(image: xr.DataArray, base: Affine) -> list[Affine]:
+    """The grid that each band was measured on."""
+    count = image.sizes["band"]
+    if any(key not in image.coords for key in OWN_GRID):
+        return [base] * count
+    columns = (np.broadcast_to(image[key].values, count).tolist() for key in OWN_GRID)
+    return [Affine(a, 0, c, 0, e, f) for a, c, e, f in zip(*columns, strict=True)]

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import re
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +18,24 @@ from dask.base import tokenize
 from rasterio.errors import RasterioError
 
 from cmlptr_geo._version import __version__
-from cmlptr_geo.arrays.decoding import may_be_black, padding
+from cmlptr_geo.arrays.fill import (
+    USUAL,
+    Collar,
+    flat_levels,
+    is_clipping_level,
+    live_bands,
+    may_be_flat,
+    probes,
+    truly_missing,
+)
 from cmlptr_geo.arrays.labelled import without_credentials
 from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.geometry.grid import Window, shape_of
 from cmlptr_geo.readers.files import File, stamp
+from cmlptr_geo.readers.lazy import Reader
 from cmlptr_geo.readers.masks import flags
 from cmlptr_geo.readers.placement import Part, finest, nearest, same_grid
-from cmlptr_geo.readers.product import Image, Product
+from cmlptr_geo.readers.product import Product, Source
 from cmlptr_geo.settings import ReadSettings
 
 # What GDAL, HDF5, Zarr and the archive modules raise for a damaged or unexpected file.
@@ -57,149 +71,153 @@ def failures_named(subject: object) -> Iterator[None]:
             named.__context__ = None
 
 
-class WindowReader:
-    """A product on its finest grid. It holds paths and metadata, so it can be sent to workers."""
-
-    dtype = np.dtype("float32")
-    ndim = 3
+class WindowReader(Reader):
+    """A product on its finest grid."""
 
     def __init__(self, product: Product, settings: ReadSettings) -> None:
         self.product = product
-        self._nodata_given = settings.nodata is not None
-        self.parts = [
-            Part(str(image.source.file), image.source.shape, image.transform, image.crs)
-            for image in product.images
-        ]
+        images = product.images
+        self.parts = [Part(str(i.source.file), i.source.shape, i.transform, i.crs) for i in images]
         self.grid = finest(self.parts)
         self.shape = (sum(part.shape[0] for part in self.parts), *self.grid.shape[1:])
         self._on_grid = [same_grid(part, self.grid) for part in self.parts]
-        used: list[File] = [image.source.file for image in product.images]
+        self._good = np.concatenate([image.bands.good for image in images])
+        self._scale, self._offset = (
+            np.concatenate([np.broadcast_to(getattr(i, key), len(i.bands)) for i in images])
+            for key in ("scale", "offset")
+        )
+        self._declared = all(image.nodata is not None for image in images)
+        self._lossy = any(getattr(image.source, "lossy", False) for image in images)
+        # The user knows best, and a producer who delivers band files declares their fill.
+        one_band_each = all(part.shape[0] == 1 for part in self.parts)
+        self._trusted = settings.nodata is not None or (self._declared and one_band_each)
+        white = all(np.all(image.nodata == 255) for image in images)  # black is real there
+        self.may_keep_padding = self._declared and not (self._trusted or white)
+        self._stored_type = self.dtype  # known once something is read
+        self._live: dict[int, tuple[bool, ...]] = {}
+        used: list[File] = [image.source.file for image in images]
         used += [*(mask.source.file for mask in product.masks), *product.sidecars]
         self.files = tuple(dict.fromkeys(Path(file.path) for file in used if file.is_local))
-        self._token = tokenize(
+        self.token = tokenize(
             __version__,
             repr(used),
             [stamp(path) for path in self.files],
-            repr(settings),
+            repr((settings, product.time, self.shape)),
+            [_identity(image.source) for image in images],
         )
-
-    @property
-    def may_keep_padding(self) -> bool:
-        """Whether a border may be left in what is read, as the file declares another nodata value.
-
-        That value is trusted if the user gave it, or if it is the white of a photograph.
-        """
-        declared = [image.nodata for image in self.product.images if image.nodata is not None]
-        trusted = self._nodata_given or all(np.all(value == 255) for value in declared)
-        return self.shape[0] > 1 and not trusted
-
-    def __dask_tokenize__(self) -> str:
-        return self._token
-
-    def __deepcopy__(self, memo: object) -> WindowReader:
-        return self  # never changed, and xarray copies encodings at most steps
-
-    def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
-        """Slices and integers, as Dask asks for them."""
-        bands, *axes = (*key, slice(None), slice(None))[:3]
-        windows: list[slice] = []
-        picks: list[int | slice] = []
-        for item, size in zip(axes, self.shape[1:], strict=True):
-            chosen = range(size)[item]
-            if isinstance(chosen, int):
-                windows.append(slice(chosen, chosen + 1))
-                picks.append(0)
-            else:
-                windows.append(slice(min(chosen, default=0), max(chosen, default=-1) + 1))
-                picks.append(slice(None, None, chosen.step))
-        return self.read(*windows)[(bands, *picks)]
 
     def read(self, rows: slice, cols: slice) -> np.ndarray:
-        """float32 (band, y, x) values of a window that lies within the grid."""
-        rows, cols = (
-            slice(*window.indices(size)[:2])
-            for window, size in zip((rows, cols), self.shape[1:], strict=True)
-        )
-        shape = (max(rows.stop - rows.start, 0), max(cols.stop - cols.start, 0))
-        values = np.empty((self.shape[0], *shape), np.float32)
+        window = self.clipped(rows, cols)
+        (values,) = self._stored([window])
         if not values.size:
             return values
-        place = f"rows {rows.start}:{rows.stop}, columns {cols.start}:{cols.stop} of"
-        borders, first = [], 0
-        for image, part, on_grid in zip(
-            self.product.images, self.parts, self._on_grid, strict=True
-        ):
-            out = values[first : first + part.shape[0]]
-            first += len(out)
-            with failures_named(f"{place} {part.name}"):
-                if on_grid:
-                    border = _convert(image, image.source.read(rows, cols), out, len(values))
-                else:
-                    under = nearest(part, self.grid.transform, rows, cols)
-                    border = _repeat(image, *under, out, len(values))
-            if border is not None:
-                borders.append(border)
-        left_out = np.all(borders, axis=0) if borders else np.zeros(shape, bool)
+        left_out = self._fill(window, values)
         for mask in self.product.masks:
-            with failures_named(f"{place} {mask.source.file}"):
-                left_out |= flags(mask, self.grid, rows, cols)
+            with failures_named(f"{_place(window)} {mask.source.file}"):
+                left_out |= flags(mask, self.grid, *window)
         if left_out.any():
             np.copyto(values, np.nan, where=left_out)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if (self._scale != 1).any():
+                values *= _per_band(self._scale, np.float32)
+            if self._offset.any():
+                values += _per_band(self._offset, np.float32)
         return values
 
+    def _stored(self, windows: Sequence[Window]) -> list[np.ndarray]:
+        """Each window's numbers as they are stored, with NaN for what is declared missing."""
+        found = [np.empty((self.shape[0], *shape_of(window)), np.float32) for window in windows]
+        first = 0
+        for index, part in enumerate(self.parts):
+            for window, values in zip(windows, found, strict=True):
+                if values.size:
+                    with failures_named(f"{_place(window)} {part.name}"):
+                        self._load(index, window, values[first : first + part.shape[0]])
+            first += part.shape[0]
+        return found
 
-def _convert(image: Image, stored: np.ndarray, out: np.ndarray, count: int) -> np.ndarray | None:
-    """Scale into `out`. For an image that declares no nodata, return where it is padded.
+    def _load(self, index: int, window: Window, out: np.ndarray) -> None:
+        image = self.product.images[index]
+        outside = None
+        if self._on_grid[index]:
+            stored = image.source.read(*window)
+        else:  # each pixel takes the one under its centre
+            rows, cols = nearest(self.parts[index], self.grid.transform, *window)
+            outside = (rows < 0)[:, None] | (cols < 0)
+            if outside.all():
+                out[:] = np.nan
+                return
+            top, left = int(rows[rows >= 0].min()), int(cols[cols >= 0].min())
+            stored = image.source.read(slice(top, rows.max() + 1), slice(left, cols.max() + 1))
+            stored = stored.take(rows - top, 1, mode="clip").take(cols - left, 2, mode="clip")
+        self._stored_type = stored.dtype
+        with np.errstate(over="ignore", invalid="ignore"):
+            np.copyto(out, stored, casting="unsafe")
+            missing = [outside, np.isinf(out) if stored.dtype.kind == "f" else None]
+            missing += [_holds(stored, value) for value in image.other_fills]
+            if (hits := _holds(stored, image.nodata)) is not None and hits.any():
+                live = self._clipped_bands(index, stored.dtype)
+                missing.append(truly_missing(hits, live) if live else hits)
+        for where in missing:
+            if where is not None and where.any():
+                np.copyto(out, np.nan, where=where)
 
-    `count` is the number of bands in the whole product.
-    """
-    with np.errstate(over="ignore", invalid="ignore"):
-        np.multiply(stored, _per_band(image.scale, np.float32), out=out, casting="unsafe")
-        if np.any(image.offset):
-            out += _per_band(image.offset, np.float32)
-        missing = [np.isinf(out)] if stored.dtype.kind == "f" else []
-        for value in (image.nodata, *image.other_fills):
-            if value is not None and not np.isnan(value).all():
-                missing.append(stored == _comparable(value, stored.dtype))
-    for where in missing:
-        if where.any():
-            np.copyto(out, np.nan, where=where)
-    if image.nodata is not None or not image.bands.good.any():
-        return None
-    border = padding(stored, image.bands.good)
-    return border & (border.any() and _has_border(image, stored.dtype, count))
+    def _clipped_bands(self, index: int, dtype: np.dtype) -> tuple[bool, ...]:
+        """The bands of an image that have data, if its nodata value may also be a real one."""
+        if index not in self._live:
+            image, live = self.product.images[index], ()
+            count, height, width = image.source.shape
+            nodata = float(np.ravel(np.asarray(image.nodata))[0])
+            if is_clipping_level(dtype, count, nodata, float(np.abs(image.offset).max())):
+                samples = [image.source.read(*window) for window in probes((height, width))]
+                live = live_bands(samples, nodata, image.bands.good)
+            self._live[index] = live
+        return self._live[index]
+
+    def _fill(self, window: Window, stored: np.ndarray) -> np.ndarray:
+        """The pixels that hold a fill which is not declared."""
+        if (self._trusted and not self._lossy) or not self._good.any():
+            return np.zeros(stored.shape[1:], bool)
+        if may_be_flat(self._stored_type, len(stored)):
+            return self._collar.covers(window, stored, self._stored)
+        levels = flat_levels(stored, self._good)
+        found = np.isin(levels, () if self._declared else USUAL)
+        if not np.isnan(levels[~found]).all():  # so the edges of most images are never read
+            found |= np.isin(levels, self._collar.levels)
+        return found
+
+    @cached_property
+    def _collar(self) -> Collar:
+        shape = self.shape[1], self.shape[2]
+        if self._trusted:
+            collar = Collar((), tuple(self._good.tolist()), shape, self._lossy)
+        else:
+            collar = Collar.find(self._stored, shape, self._good, self._lossy)
+        nodata = self.product.images[0].nodata
+        if self._lossy and nodata is not None:  # compression has blurred the declared fill too
+            declared = (float(np.ravel(nodata)[0]),) * int(self._good.sum())
+            collar = replace(collar, fills=(*collar.fills, declared))
+        return collar
 
 
-def _has_border(image: Image, dtype: np.dtype, count: int) -> bool:
-    if not may_be_black(dtype, count):
-        return True
-    rows, cols = ((slice(0, 1), slice(size - 1, size)) for size in image.source.shape[1:])
-    corners = (image.source.read(row, col) for row in rows for col in cols)
-    return any(padding(corner, image.bands.good).any() for corner in corners)
+def _identity(source: Source) -> str:
+    """What tells a source from another in the same file."""
+    return re.sub(r" at 0x\w+", "", repr(source))
 
 
-def _repeat(
-    image: Image, rows: np.ndarray, cols: np.ndarray, out: np.ndarray, count: int
-) -> np.ndarray | None:
-    """As `_convert`, for an image on another grid: each pixel takes the one under its centre."""
-    outside = (rows < 0)[:, None] | (cols < 0)
-    if outside.all():
-        out[:] = np.nan
-        return None
-    top, left = int(rows[rows >= 0].min()), int(cols[cols >= 0].min())
-    stored = image.source.read(slice(top, int(rows.max()) + 1), slice(left, int(cols.max()) + 1))
-    stored = stored.take(rows - top, axis=1, mode="clip").take(cols - left, axis=2, mode="clip")
-    border = _convert(image, stored, out, count)
-    np.copyto(out, np.nan, where=outside)
-    return None if border is None else border | outside
+def _place(window: Window) -> str:
+    rows, cols = window
+    return f"rows {rows.start}:{rows.stop}, columns {cols.start}:{cols.stop} of"
 
 
 def _per_band(value: float | np.ndarray, dtype: Any) -> np.ndarray:
     return np.asarray(value, dtype).reshape(-1, 1, 1)
 
 
-def _comparable(value: float | np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """A nodata value in the stored type, which is quick, unless that type cannot hold it."""
+def _holds(stored: np.ndarray, value: float | np.ndarray | None) -> np.ndarray | None:
+    """Compared in the stored type, which is quick, unless that type cannot hold the value."""
+    if value is None or np.isnan(value).all():
+        return None
     exact = _per_band(value, float)
-    cast = exact.astype(dtype)
-    return cast if dtype.kind == "f" or (cast == exact).all() else exact
+    cast = exact.astype(stored.dtype)
+    return stored == (cast if stored.dtype.kind == "f" or (cast == exact).all() else exact)

@@ -11,7 +11,7 @@ from cmlptr_geo import CmlptrWarning
 from cmlptr_geo.align import mask_warnings
 from cmlptr_geo.align.pairing import pair_up
 from cmlptr_geo.align.source import Source
-from cmlptr_geo.readers import stack
+from cmlptr_geo.readers import dates_of
 from cmlptr_geo.settings import FuseSettings
 from tests.align.helpers import aligned, whole
 from tests.scenes import CRS, NORTH, WEST, raster
@@ -88,7 +88,10 @@ def test_any_grid_is_brought_onto_the_outputs(other):
 
 @pytest.mark.parametrize("crs", [CRS, "EPSG:32632"])
 def test_coarser_bands_keep_their_size(crs):
-    bands = stack([image(10, (80, 110), -55, -95, crs=crs), image(20, (40, 55), -55, -95, crs=crs)])
+    bands = dates_of(
+        [image(10, (80, 110), -55, -95, crs=crs), image(20, (40, 55), -55, -95, crs=crs)],
+        "the image",
+    )[0]
     pair = paired(image(10, (60, 90)), bands)
     assert [[len(bands) for bands in date] for date in pair.date_bands] == [[1], [1, 1]]
     coarser = whole(pair, 4).others[0][1]

@@ -26,10 +26,6 @@ REFUSALS = {
         h,
         m.drop_vars("spatial_ref").assign_attrs(source="s2.tif"),
     ),
-    "no map position": lambda h, m: (
-        h,
-        m.drop_vars(["x", "y", "spatial_ref"]).rio.write_crs(32633),
-    ),
     "no good band": lambda h, m: (h.assign_coords(good=h.band < 0), m),
     "not evenly spaced along x": lambda h, m: (h, m[:, :, [0, 1, 2, 9]]),
     "is empty": lambda h, m: (h[:, :0], m),

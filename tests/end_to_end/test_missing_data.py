@@ -41,7 +41,7 @@ def test_no_fringe(scene, pair, clean, tmp_path, side, kind, fill, nodata):
 @pytest.mark.parametrize("form", ["file", "array"])
 @pytest.mark.parametrize("bordered", [False, True])
 @pytest.mark.parametrize(("count", "dtype"), [(3, "uint8"), (1, "uint16")])
-def test_black_is_data_in_a_photograph_without_a_border(
+def test_black_is_data_in_a_photograph_unless_it_joins_a_border(
     scene, tmp_path, form, bordered, count, dtype
 ):
     light = scene.msi.values[:count]
@@ -55,7 +55,10 @@ def test_black_is_data_in_a_photograph_without_a_border(
     msi = raster(photo, FINE).astype(dtype)
     if form == "file":
         msi = write(tmp_path / "photo.tif", photo, FINE)
-    np.testing.assert_array_equal(cg.fuse(scene.hsi, msi)[0].isnull(), black & bordered)
+    patches, _ = ndimage.label(black, np.ones((3, 3)))
+    edge = np.r_[patches[0], patches[-1], patches[:, 0], patches[:, -1]]
+    collar = black & np.isin(patches, edge) & bordered
+    np.testing.assert_array_equal(cg.fuse(scene.hsi, msi)[0].isnull(), collar)
 
 
 def test_negative_reflectance_is_data(scene, clean):

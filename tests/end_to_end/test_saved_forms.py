@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from tests.end_to_end.analyst import COARSE, FINE, fused, loss, tags, write
-from tests.jobs.commands import refusal
 from tests.scenes import NORTH, WEST, save
 
 SLIGHT = 0.1  # dB
@@ -73,10 +72,3 @@ def test_a_south_up_fine_image_gives_a_north_up_result(scene, pair, clean, tmp_p
     flipped = scene.msi.sortby("y")
     msi = save(flipped.rio.write_transform(flipped.rio.transform(recalc=True)), tmp_path / "m.tif")
     np.testing.assert_allclose(fused(tmp_path, pair[0], msi), clean, atol=1e-5)
-
-
-@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
-def test_a_crs_does_not_place_a_plain_picture(scene, pair, tmp_path):
-    hsi = write(tmp_path / "h.tif", scene.hsi.values, None, tags(scene.hsi), crs=None)
-    line = refusal("fuse", hsi, pair[1], "--hsi-crs", "EPSG:32633", "-o", tmp_path / "out.tif")
-    assert "h.tif has no map position" in line

@@ -90,12 +90,3 @@ def test_single_bands_of_two_sizes_keep_their_own_grids(tmp_path):
     assert_values(array[:, 3:11, 5:], np.array([repeated, fine])[:, 3:11, 5:])
     assert array.pixel_width.values.tolist() == [20, 10]
     np.testing.assert_allclose(array.wavelength, [833, 665], atol=1)
-
-
-@pytest.mark.parametrize(
-    ("options", "message"), [({"crs": "EPSG:32632"}, "one CRS"), ({}, "mosaic tiles first")]
-)
-def test_files_of_different_scenes_are_refused(path, tmp_path, options, message):
-    other = raster(tmp_path / "b.tif", STORED, grid(30, left=400_360), **options)
-    with pytest.raises(CmlptrError, match=message):
-        open_raster([path, other])

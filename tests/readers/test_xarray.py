@@ -4,12 +4,17 @@ import rioxarray
 import xarray as xr
 
 from cmlptr_geo import CmlptrError
-from cmlptr_geo.readers import input_files, open_raster, stack
+from cmlptr_geo.readers import dates_of, input_files, open_raster
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers import write_geotiff, write_zarr
 from tests.readers.makers import UTM, assert_values, counts, grid, raster
 
 STORED = counts((3, 6, 8))
+
+
+def stack(image):
+    (array,) = dates_of(image, "the image")
+    return array
 
 
 @pytest.fixture
@@ -86,8 +91,8 @@ def test_a_dataset_with_a_variable_a_band(tmp_path, cube):
         assert_values(array, expected)
         np.testing.assert_allclose(array.wavelength, [665, 865], atol=1)
         assert (array.rio.crs, array.rio.transform()) == (UTM, grid(30))
-    with pytest.raises(CmlptrError, match="2 steps along 'time'"):
-        stack(xr.concat([dataset, dataset], "time", data_vars="all"))
+    for array in dates_of(xr.concat([dataset, dataset], "time", data_vars="all"), "the image"):
+        assert_values(array, expected)
 
 
 def test_stacking_arrays_equals_opening_their_files(tmp_path):
@@ -103,7 +108,10 @@ def test_stacking_arrays_equals_opening_their_files(tmp_path):
         assert input_files(array) == tuple(files)
 
 
-def test_bands_split_from_one_file_do_not_all_take_its_first_wavelength(tmp_path):
+def test_bands_split_from_one_file_keep_their_own_wavelengths(tmp_path):
     tags = [{"wavelength": 490}, {"wavelength": 840}]
     path = raster(tmp_path / "a.tif", counts((2, 4, 4)), tags=tags)
-    assert np.isnan(stack(list(rioxarray.open_rasterio(path))).wavelength).all()
+    bands = list(rioxarray.open_rasterio(path))
+    assert stack(bands).wavelength.values.tolist() == [490, 840]
+    # With the link to the file goes all but the first band's tag, which each then carries.
+    assert np.isnan(stack([band.drop_encoding() for band in bands]).wavelength).all()

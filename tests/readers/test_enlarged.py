@@ -1,0 +1,84 @@
+"""GDAL enlarges coarse bands onto a fine grid, and their own pixels come back."""
+
+import numpy as np
+import pytest
+import rioxarray
+from rasterio.warp import Resampling, reproject
+from scipy import ndimage
+
+from cmlptr_geo.align.resolutions import native_grids
+from cmlptr_geo.align.source import Source
+from tests.readers.makers import UTM, grid, raster
+
+SIDE = 96
+
+
+def ground(side, seed):
+    noise = np.random.default_rng(seed).normal(size=(side, side))
+    return (3000 + 2000 * ndimage.gaussian_filter(noise, 0.7)).round()
+
+
+def enlarged(values, place, resampling):
+    out = np.zeros((SIDE, SIDE))
+    grids = {"src_transform": place, "dst_transform": grid(10), "src_crs": UTM, "dst_crs": UTM}
+    reproject(values, out, **grids, resampling=Resampling[resampling])
+    return out
+
+
+def examined(image):
+    source = Source.of(image, "the image", "msi")
+    source = source.examined(source.grid.window)
+    return source, native_grids(source.array, source.grid, source.bands.good)
+
+
+def assert_recovered(source, found, band, values, place, inside, tolerance):
+    ((own, _),) = [entry for entry in found if band in entry[1]]
+    corner = np.array(~place @ (own.transform.c, own.transform.f))
+    assert (own.transform.a, *corner % 1) == (place.a, 0, 0)
+    centres = np.arange(SIDE) + 0.5
+    cols, rows = np.floor(~place @ grid(10) @ (centres, centres)).astype(int)
+    stack = source.decoding(source.read([source.grid.window])[0])
+    error = stack[band] - values[np.ix_(rows, cols)]
+    assert np.abs(error[inside]).max() < tolerance
+
+
+@pytest.mark.parametrize("resampling", ["nearest", "bilinear", "cubic", "cubic_spline", "lanczos"])
+def test_each_band_s_size_and_phase_are_found(tmp_path, resampling):
+    places = [
+        grid(size, 400_000 - back, 5_800_000 + up)
+        for size, back, up in [(20, 110, 100), (30, 110, 130), (60, 260, 290)]
+    ]
+    coarse = [ground(1500 // int(place.a), seed) for seed, place in enumerate(places)]
+    stack = [ground(SIDE, 9), *map(enlarged, coarse, places, [resampling] * 3)]
+    path = raster(tmp_path / "a.tif", np.round(stack).astype("uint16"), grid(10))
+    source, found = examined(path)
+    assert [bands for _, bands in found] == [[0], [1], [2], [3]]
+    for band, (values, place) in enumerate(zip(coarse, places, strict=True), 1):
+        # Against a spread of 800. Undoing a spline's blur magnifies the rounding.
+        tolerance = 25 if resampling == "cubic_spline" else 4
+        assert_recovered(source, found, band, values, place, np.s_[30:-30, 30:-30], tolerance)
+
+
+def test_gaps_windows_and_arrays_change_nothing(tmp_path):
+    place, coarse = grid(20), ground(SIDE // 2, 0)
+    stack = np.array([ground(SIDE, 1), enlarged(coarse, place, "bilinear")], "float32")
+    stack[:, 20:30, 50:64] = np.nan
+    path = raster(tmp_path / "a.tif", stack, grid(10), nodata=np.nan)
+    source, found = examined(path)
+    assert_recovered(source, found, 1, coarse, place, np.s_[44:84, 12:84], 0.1)
+    whole, part = source.read([source.grid.window, (slice(25, 41), slice(61, 80))])
+    np.testing.assert_allclose(part, whole[:, 25:41, 61:80], rtol=1e-6)
+    np.testing.assert_array_equal(np.isnan(whole), np.isnan(stack))
+    means = stack[1].reshape(48, 2, 48, 2).mean(axis=(1, 3))
+    assert np.nanstd(whole[1, ::2, ::2] - coarse) < 0.25 * np.nanstd(means - coarse)
+    np.testing.assert_allclose(examined(rioxarray.open_rasterio(path))[0].array, whole, rtol=1e-6)
+
+
+def test_smooth_or_clouded_bands_and_the_finest_stay_as_they_are(tmp_path):
+    sharp = ground(SIDE, 0)
+    clouded = np.where(np.kron(np.eye(4), np.ones((24, 24))), 9000, sharp / 20)
+    stack = np.array([sharp, ndimage.gaussian_filter(sharp, 0.6), clouded], "float32")
+    assert len(examined(raster(tmp_path / "a.tif", stack))[1]) == 1
+    repeated = stack[:, :48, :48].repeat(2, 1).repeat(2, 2)
+    ((own, _),) = examined(raster(tmp_path / "b.tif", repeated, grid(10)))[1]
+    assert own.transform == grid(10)
