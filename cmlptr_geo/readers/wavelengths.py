@@ -96,11 +96,11 @@ def in_order_of(given: Bands, names: Sequence[str]) -> Bands:
     keys, wanted = ([band_key(name) for name in side] for side in (given.names, names))
     unnamed = any(re.fullmatch(r"(?i)band[ _]?\d+", name) for name in names)
     listed = all(name == f"band {i}" for i, name in enumerate(given.names, 1))
-    if listed or (_are_positions(keys) and len(keys) == len(names)):
+    if listed:
         return given
     if not unnamed and len(set(wanted)) == len(wanted) and all(keys.count(k) == 1 for k in wanted):
         return given.take([keys.index(key) for key in wanted])
-    if all(map(str.isdecimal, given.names)) and (np.diff(np.array(keys, float)) <= 0).any():
+    if all(map(str.isdecimal, given.names)) and (np.diff(list(map(int, given.names))) <= 0).any():
         warn(
             f"the table numbers its bands {', '.join(given.names[:4])}..., which are neither the"
             " image's names nor 1, 2, 3... in any order, so its rows are taken from the top; number"

@@ -9,7 +9,7 @@ from cmlptr_geo.readers import load_responses, response_bands
 from cmlptr_geo.readers.product import make_bands
 from cmlptr_geo.readers.sensors import sensor_names
 from cmlptr_geo.readers.tables import parse_table, quantity
-from cmlptr_geo.readers.wavelengths import bands_in_table, given_bands
+from cmlptr_geo.readers.wavelengths import bands_in_table, given_bands, in_order_of
 
 
 @pytest.fixture(scope="module")
@@ -164,3 +164,31 @@ def test_responses_that_do_not_fit_are_refused():
         load_responses("sentinel-9", make_bands(4))
     with pytest.raises(CmlptrError, match="do not match the fine image's 5"):
         load_responses("sentinel-2a", make_bands(5))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "band,wavelength,bad\n3,700,0\n1,500,0\n2,600,1",
+        "wavelength;Band No.;is_bad\n700;2;FALSE\n500;0;FALSE\n600;1;TRUE",
+        "index,channel,wavelength,invalid\n0,3.0,700,\n1,1.0,500,\n2,2.0,600,x",
+        "name,wavelength,bad band list\nBand 2,600,0\nBand 3,700,1\nBand 1,500,1",
+        "band,wavelength,good\n2,600,bad\n1,500,good\n3,700,good",
+        "band,wavelength,bad\n2,600,bad\n1,500,good\n3,700,good",
+    ],
+)
+def test_rows_follow_the_band_column_and_bad_ones_are_flagged(saved, text):
+    bands, _ = given_bands(saved(text))
+    assert bands.wavelength.tolist() == [500, 600, 700]
+    assert bands.good.tolist() == [True, False, True]
+
+
+def test_rows_find_their_bands_by_name_or_keep_their_order(saved):
+    table, _ = given_bands(saved("band,wavelength\nB8A,865\nB2,490\nB4,665"))
+    assert in_order_of(table, ["B04", "B8A"]).wavelength.tolist() == [665, 865]
+    assert in_order_of(table, ["band 1", "band 2", "band 3"]) is table
+    table, _ = given_bands(saved("band,wavelength\n3,660\n2,560\n1,480"))
+    assert in_order_of(table, ["B3", "B2", "B1"]).wavelength.tolist() == [660, 560, 480]
+    table, _ = given_bands(saved("band,wavelength\n4,665\n3,560\n2,490"))
+    with pytest.warns(CmlptrWarning, match="taken from the top"):
+        assert in_order_of(table, ["band 1", "band 2", "band 3"]) is table
