@@ -109,6 +109,7 @@ def _axes(matrix: _Matrix, counts: list[int]) -> str:
     """Whether the bands come last or first: by the wavelengths' count, the shape, or the values."""
     first, middle, last = matrix.shape
     for fits in (
+        lambda size: size <= _FEW_BANDS < max(first, last),
         lambda size: size in counts,
         lambda size: size <= _FEW_BANDS and size == min(first, last),
         lambda size: size <= MAX_BANDS,

@@ -66,7 +66,7 @@ def read_xml(file: File) -> Element:
     return element
 
 
-def number(text: object, file: File, what: str) -> float:
+def number(text: object, file: object, what: str) -> float:
     """A finite number that a product's metadata must hold."""
     try:
         value = float(str(text))

@@ -86,7 +86,7 @@ def bands_in_table(columns: list[Column], name: str) -> Bands:
         fwhm=widths,
         good=usable & ~_flags(bad, name) if bad else usable,
     )
-    counter = _called(labels, _BAND) or numbering or names
+    counter = _called(labels, _BAND) or numbering
     keys = [band_key(cell.removesuffix(".0")) for cell in counter.cells] if counter else []
     return bands.take(np.argsort(np.array(keys, int))) if _are_positions(keys) else bands
 
@@ -118,11 +118,11 @@ def in_nanometres(values: np.ndarray, unit: str | None, name: str) -> np.ndarray
         scaled = values * nanometres_per_unit(values, unit)
     odd = ~((scaled >= 100) & (scaled <= 20_000))
     if odd.any():
-        found = "nothing" if np.isnan(values[odd][0]) else f"{values[odd][0]:g}"
-        raise CmlptrError(
-            f"{name} has {found} as wavelength number {odd.argmax() + 1}; give them all in nm or"
-            " all in micrometres"
-        )
+        value = values[odd][0]
+        found, remedy = f"{value:g}", "give them all in nm or all in micrometres"
+        if np.isnan(value):
+            found, remedy = "nothing", "fill it in"
+        raise CmlptrError(f"{name} has {found} as wavelength number {odd.argmax() + 1}; {remedy}")
     return scaled
 
 

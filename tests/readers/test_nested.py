@@ -58,7 +58,7 @@ def test_a_cube_in_a_group_takes_its_grid_from_the_root(tmp_path, name):
 def test_two_cubes_of_one_name_are_never_chosen_between(tmp_path):
     cube = xr.Dataset({"cube": (("band", "y", "x"), STORED)}, axes())
     path = save(tmp_path / "a.nc", {None: xr.Dataset(), "vnir": cube, "swir": cube + 1})
-    with pytest.raises(CmlptrError, match="vnir/cube; choose one"):
+    with pytest.raises(CmlptrError, match="swir/cube; choose one"):
         open_raster(path)
     assert_values(open_raster(f"{path}#swir"), STORED + 1)
 
@@ -124,7 +124,7 @@ def test_eopf_curves_agree_with_the_centres_of_a_real_store(tmp_path, shared):
 
 def test_files_that_nest_or_claim_too_much_are_refused(tmp_path):
     with h5py.File(tmp_path / "loop.h5", "w") as root:
-        root.create_group("a")["again"] = root["a"]
+        root["a/again"] = root.create_group("a")
     with h5py.File(tmp_path / "wide.h5", "w") as root:
         for number in range(limits.MAX_GROUPS + 1):
             root.create_group(str(number))

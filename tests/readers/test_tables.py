@@ -172,7 +172,7 @@ def test_responses_that_do_not_fit_are_refused():
         "band,wavelength,bad\n3,700,0\n1,500,0\n2,600,1",
         "wavelength;Band No.;is_bad\n700;2;FALSE\n500;0;FALSE\n600;1;TRUE",
         "index,channel,wavelength,invalid\n0,3.0,700,\n1,1.0,500,\n2,2.0,600,x",
-        "name,wavelength,bad band list\nBand 2,600,0\nBand 3,700,1\nBand 1,500,1",
+        "band,wavelength,bad band list\nBand 2,600,0\nBand 3,700,1\nBand 1,500,1",
         "band,wavelength,good\n2,600,bad\n1,500,good\n3,700,good",
         "band,wavelength,bad\n2,600,bad\n1,500,good\n3,700,good",
     ],

@@ -33,6 +33,7 @@ from cmlptr_geo.readers.products.stac_bands import Entries, Json, band_entries, 
 from cmlptr_geo.readers.products.stac_items import Item, as_item, is_item
 from cmlptr_geo.readers.remote import Signer
 from cmlptr_geo.readers.sensors import SENTINEL2_60M
+from cmlptr_geo.readers.text import number
 from cmlptr_geo.readers.times import time_in_tags
 from cmlptr_geo.readers.windows import failures_named
 from cmlptr_geo.settings import ReadSettings
@@ -179,11 +180,11 @@ def _described(item: Item, image: Image, entries: Entries, bands: Bands) -> Imag
         image = replace(image, bands=replace(bands, fwhm=widths, good=own.good))
     elif len(bands) == count and own.names == tuple(f"band {i + 1}" for i in range(count)):
         image = replace(image, bands=replace(own, names=bands.names))
-    changes: dict[str, Any] = {
-        key: np.array([float(entry[key]) for entry in entries])
-        for key in ("scale", "offset", "nodata")
-        if all(entry.get(key) is not None for entry in entries) and len(entries) in (1, count)
-    }
+    changes: dict[str, Any] = {}
+    for key in ("scale", "offset", "nodata") if len(entries) in (1, count) else ():
+        if None not in (given := [entry.get(key) for entry in entries]):
+            numbers = given if key == "nodata" else [number(value, item, key) for value in given]
+            changes[key] = np.array(numbers, float)
     return replace(image, **changes)
 
 
