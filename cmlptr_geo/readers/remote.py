@@ -56,7 +56,7 @@ def retried(action: Callable[[], T], url: str, sign: Signer | None) -> T:
         try:
             return action()
         except (OSError, HTTPException) as error:
-            reason = without_credentials(" ".join(str(error.__cause__ or error).split()))[:300]
+            reason = _redacted(" ".join(str(error.__cause__ or error).split()))[:300]
         _failures[url] += 1
         if re.search(r"(code:|Error) (404|410)\b", reason):
             raise CmlptrError(f"the server does not have {without_credentials(url)}; check the URL")
@@ -87,8 +87,13 @@ def _with_query(query: str, url: str, fresh: bool) -> str:
     return f"{url}?{query}"
 
 
+def _redacted(text: str) -> str:
+    """GDAL also names a file by the last part of its URL, query and all."""
+    return re.sub(r"(?i)(\?|%3F)\S*(=|%3D)\S*", "", without_credentials(text))
+
+
 def _scrub(record: logging.LogRecord) -> bool:
-    record.msg, record.args = without_credentials(record.getMessage()), ()
+    record.msg, record.args = _redacted(record.getMessage()), ()
     return True
 
 
