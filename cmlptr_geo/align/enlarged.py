@@ -1,28 +1,31 @@
-"""Find the bands of a stack that were enlarged from coarser pixels, and recover those pixels.
+"""Find the bands of a stack that were enlarged from coarser pixels.
 
-Along each axis an enlarged band is y = U x, where U holds the weights of a resampling kernel for
-one ratio and phase. Its lines then lie in the span of U, which shows U, and x = pinv(U) y.
+The lines of an enlarged band lie in the span of its resampling matrix U, and in that of no other
+phase of the same kernel. The lines of a band that was measured on the stack's grid lie in none.
 """
 
 from __future__ import annotations
 
 import logging
-import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import xarray as xr
-from affine import Affine
-from scipy import sparse
+from scipy import ndimage
 
+from cmlptr_geo.align.recovery import KERNELS, Enlargement, Recovery, Resampling
 from cmlptr_geo.arrays.decoding import Decoding
 from cmlptr_geo.arrays.fill import probes
 from cmlptr_geo.arrays.labelled import bands_of
-from cmlptr_geo.geometry.grid import TOLERANCE, Grid, Window, grow, intersect, relative, shape_of
+from cmlptr_geo.errors import CmlptrWarning
+from cmlptr_geo.geometry.grid import Grid, Window, relative, shape_of
+from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.readers.lazy import derived
 from cmlptr_geo.readers.placement import OWN_GRID, with_own_grids
+from cmlptr_geo.readers.sensors import SENTINEL2_BANDS, named_bands
 
 logger = logging.getLogger(__name__)
 
@@ -32,157 +35,11 @@ _ENOUGH_LINES = 96
 # The right phase leaves this much less unexplained than the worst. Real bands stay above 0.6.
 _CONTRAST = 0.3
 _EDGE = 20  # typical steps
-_ROUNDS = 2
+_BLURRED = 0.7  # enlarged bands hold under 0.5 of their detail
+_METRES_PER_DEGREE = 111_320
+_SHARPENED = 1.09  # cubic lines taken for bilinear ones come back with 1.19 times their detail
 # Shares of a line's roughness: what rounding leaves unexplained, and what lossy compression may.
 _ROUNDING, _COMPRESSION = 1e-10, 1e-4
-
-
-def _keys(a: float) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda d: np.where(
-        d < 1, ((a + 2) * d - (a + 3)) * d**2 + 1, a * (((d - 5) * d + 8) * d - 4)
-    )
-
-
-# Each kernel's radius, and its weight at a distance within that, in coarse pixels.
-_KERNELS: dict[str, tuple[float, Callable[[np.ndarray], np.ndarray]]] = {
-    "repeated": (0.5, np.ones_like),
-    "bilinear": (1, lambda d: 1 - d),
-    "cubic": (2, _keys(-0.5)),
-    "cubic spline": (2, lambda d: ((2 - d) ** 3 - 4 * np.maximum(1 - d, 0) ** 3) / 6),
-    "Lanczos": (3, lambda d: np.sinc(d) * np.sinc(d / 3)),
-}
-
-
-@dataclass(frozen=True)
-class _Axis:
-    """Coarse pixel j spans `phase` + `ratio` * (j, j + 1) of the stack's pixels."""
-
-    kernel: str
-    ratio: float
-    phase: float
-
-    def under(self, span: slice) -> np.ndarray:
-        """The coarse pixel under each of a span's."""
-        centres = np.arange(span.start, span.stop) + 0.5
-        return np.floor((centres - self.phase) / self.ratio + TOLERANCE).astype(int)
-
-    def weights(self, span: slice, coarse: np.ndarray) -> np.ndarray:
-        """U, with a row for each pixel of a span."""
-        if self.kernel == "repeated":
-            return (self.under(span)[:, None] == coarse).astype(float)
-        radius, weight = _KERNELS[self.kernel]
-        positions = (np.arange(span.start, span.stop) + 0.5 - self.phase) / self.ratio - 0.5
-        distance = np.abs(positions[:, None] - coarse)
-        weights = np.where(distance < radius - TOLERANCE, weight(distance), 0)
-        return weights / weights.sum(axis=1, keepdims=True)
-
-    def basis(self, span: slice) -> tuple[np.ndarray, np.ndarray]:
-        """The coarse pixels that a span is made from, and U for them."""
-        under = self.under(span)
-        coarse = np.arange(under[0] - 3, under[-1] + 4)
-        weights = self.weights(span, coarse)
-        used = np.abs(weights).max(axis=0) > TOLERANCE
-        return coarse[used], weights[:, used]
-
-    @property
-    def reach(self) -> int:
-        """How many of the stack's pixels on each side a coarse one is recovered from."""
-        return math.ceil((_KERNELS[self.kernel][0] + 1.5) * self.ratio)
-
-    def inverse(self, span: slice, coarse: np.ndarray) -> sparse.csr_array:
-        """Rows of pinv(U), each from its own surroundings, so that no window changes them."""
-        matrix = np.zeros((len(coarse), span.stop - span.start + 4 * self.reach))
-        for row, index in enumerate(coarse):
-            centre = self.phase + self.ratio * (index + 0.5)
-            start = math.floor(centre) - self.reach - span.start + 2 * self.reach
-            taps = _taps(self.kernel, self.ratio, centre % 1, self.reach)
-            matrix[row, start : start + len(taps)] = taps
-        return sparse.csr_array(matrix[:, 2 * self.reach : -2 * self.reach].astype(np.float32))
-
-
-@cache
-def _taps(kernel: str, ratio: float, centre: float, reach: int) -> np.ndarray:
-    coarse, weights = _Axis(kernel, ratio, centre - ratio / 2).basis(slice(-reach, reach + 1))
-    return np.linalg.pinv(weights, 1e-6)[coarse == 0][0]
-
-
-@dataclass(frozen=True)
-class _Enlargement:
-    """`exact` says that the stack holds the coarse pixels themselves, repeated."""
-
-    down: _Axis
-    across: _Axis
-    exact: bool
-
-    @property
-    def area(self) -> float:
-        return self.down.ratio * self.across.ratio
-
-    @property
-    def to_stack(self) -> Affine:
-        return Affine(self.across.ratio, 0, self.across.phase, 0, self.down.ratio, self.down.phase)
-
-    @property
-    def margin(self) -> int:
-        return 2 * _ROUNDS * max(self.down.reach, self.across.reach)
-
-    def recovered(self, values: np.ndarray, window: Window) -> np.ndarray:
-        """The coarse pixels of (band, y, x) values, repeated on the window that those fill.
-
-        Block means are corrected by what their own enlargement fails to explain. That is exact
-        where no pixel is missing, and needs no rule for edges and gaps.
-        """
-        axes = list(zip((self.down, self.across), window, strict=True))
-        under = [axis.under(span) for axis, span in axes]
-        coarse = [np.arange(index[0], index[-1] + 1) for index in under]
-
-        def matrices(kernel: str) -> list[sparse.csr_array]:
-            return [
-                sparse.csr_array(replace(axis, kernel=kernel).weights(span, own), dtype="f4")
-                for (axis, span), own in zip(axes, coarse, strict=True)
-            ]
-
-        sums = [matrix.T for matrix in matrices("repeated")]
-        enlarge = matrices(self.down.kernel)
-        inverse = [axis.inverse(span, own) for (axis, span), own in zip(axes, coarse, strict=True)]
-        result = np.empty_like(values)
-        for band, out in zip(values, result, strict=True):
-            valid = ~np.isnan(band)
-            counts = _both(sums, valid.astype(np.float32))
-            known = (counts > 0).astype(np.float32)
-            pixels = _both(sums, np.where(valid, band, 0)) / np.maximum(counts, 1)
-            share = np.maximum(_both(enlarge, known), TOLERANCE)
-            for _ in range(_ROUNDS * (self.down.kernel != "repeated")):
-                unexplained = np.where(valid, band - _both(enlarge, pixels) / share, 0)
-                pixels += known * _both(inverse, unexplained)
-            repeated = pixels[np.ix_(*(index - index[0] for index in under))]
-            out[:] = np.where(valid, repeated, np.nan)
-        return result
-
-
-def _both(matrices: Sequence[sparse.csr_array], image: np.ndarray) -> np.ndarray:
-    return (matrices[1] @ (matrices[0] @ image).T).T
-
-
-@dataclass(frozen=True)
-class _Recovery:
-    shape: tuple[int, ...]
-    decoding: Decoding
-    groups: tuple[tuple[_Enlargement, list[int]], ...]
-
-    def needs(self, window: Window) -> Mapping[int, Window]:
-        return {0: self._around(window, max(found.margin for found, _ in self.groups))}
-
-    def __call__(self, window: Window, pieces: Mapping[int, np.ndarray]) -> np.ndarray:
-        held, values = self.needs(window)[0], self.decoding(pieces[0])
-        for found, bands in self.groups:
-            own = self._around(window, found.margin)
-            part = values[:, *relative(own, held)]
-            part[bands] = found.recovered(part[bands], own)
-        return values[:, *relative(window, held)]
-
-    def _around(self, window: Window, margin: int) -> Window:
-        return intersect(grow(window, margin), (slice(0, self.shape[1]), slice(0, self.shape[2])))
 
 
 def with_native_pixels(
@@ -211,10 +68,22 @@ def with_native_pixels(
         if min(sum(map(len, along)) for along in lines) >= _SMALLEST_SIDE:
             found[band] = _enlargement(lines, squares)
     finest = min((each.area if each else 1 for each in found.values()), default=1)
-    groups: dict[_Enlargement, list[int]] = {}
+    groups: dict[Enlargement, list[int]] = {}
     for band, enlargement in found.items():
         if enlargement and enlargement.area > finest:
             groups.setdefault(enlargement, []).append(band)
+    lost = [] if groups else _beyond_recovery(bands, grid, [values for _, values in samples])
+    if lost:
+        warnings.warn(
+            f"leaving out {', '.join(bands.take(lost).names)} of {name}, which were enlarged and"
+            " reprojected; for a better result, export the image in its own UTM zone",
+            CmlptrWarning,
+            stacklevel=1,
+        )
+        kept = tuple(good and band not in lost for band, good in enumerate(decoding.good))
+        return array, replace(decoding, good=kept)
+    sharp = [band for band, each in found.items() if not each]
+    groups = _with_kernels_settled(groups, samples, sharp)
     grids = [grid.transform] * len(bands)
     for enlargement, members in groups.items():
         logger.info(
@@ -225,10 +94,75 @@ def with_native_pixels(
         for band in members:
             grids[band] = grid.transform @ enlargement.to_stack
     if inexact := tuple(group for group in groups.items() if not group[0].exact):
-        data, reader = derived(_Recovery(array.shape, decoding, inexact), [array])
+        data, reader = derived(Recovery(array.shape, decoding, inexact), [array])
         array, decoding = array.copy(deep=False, data=data), Decoding.nothing(decoding.good)
         array.encoding["window_reader"] = reader
     return with_own_grids(array, grids, grid.transform), decoding
+
+
+def _with_kernels_settled(
+    groups: dict[Enlargement, list[int]],
+    samples: list[tuple[Window, np.ndarray]],
+    sharp: list[int],
+) -> dict[Enlargement, list[int]]:
+    """At twice the size, the bilinear and the cubic kernel span the same lines. The right one
+    gives pixels with as much fine detail as the sharp bands predict from their coarse detail."""
+    settled: dict[Enlargement, list[int]] = {}
+    doubtful = []
+    for found, members in groups.items():
+        whole = found.down.phase % 1 == found.across.phase % 1 == 0
+        if found.down.kernel in ("bilinear", "cubic") and found.area == 4 and whole:
+            doubtful.append(found := found.by("bilinear"))
+        settled[found] = sorted(settled.get(found, []) + members)
+    for found in dict.fromkeys(doubtful if sharp else ()):
+        guides, bands = (
+            [way.recovered(values[chosen], square)[:, 4:-4:2, 4:-4:2] for square, values in samples]
+            for way, chosen in ((found.by("repeated"), sharp), (found, settled[found]))
+        )
+        if _detail_share(guides, bands) > _SHARPENED:
+            settled[found.by("cubic")] = settled.pop(found)
+    return settled
+
+
+def _beyond_recovery(bands: Bands, grid: Grid, samples: Sequence[np.ndarray]) -> list[int]:
+    """Sentinel-2's coarser bands in a stack that was reprojected, where they have no one phase.
+
+    Real bands differ so much in sharpness that the sensor has to say which ones to suspect.
+    """
+    sensor = named_bands("sentinel2", SENTINEL2_BANDS)
+    twins = np.abs(bands.wavelength[:, None] / sensor.wavelength - 1) < 0.012
+    is_10m = np.isin(SENTINEL2_BANDS, ("B02", "B03", "B04", "B08"))
+    sharp, coarse = (
+        np.flatnonzero(twins[:, k].any(axis=1) & bands.good) for k in (is_10m, ~is_10m)
+    )
+    if len(sharp) < 3 or not coarse.size or len(bands) > len(sensor) or not grid.crs:
+        return []
+
+    def repeats(chosen: np.ndarray, axis: int) -> float:
+        return float(np.mean([(np.diff(s[chosen], axis=axis) == 0).all(axis=0) for s in samples]))
+
+    repeated = all(1 - repeats(coarse, axis) < 0.7 * (1 - repeats(sharp, axis)) for axis in (1, 2))
+    metres = grid.pixel_size[0] * (_METRES_PER_DEGREE if grid.crs.is_geographic else 1)
+    moved = grid.crs.to_dict().get("proj") != "utm" and metres < 18
+    guides, suspects = ([sample[chosen] for sample in samples] for chosen in (sharp, coarse))
+    blurred = moved and _detail_share(guides, suspects) < _BLURRED
+    return coarse.tolist() if (repeated and len(coarse) > 1) or blurred else []
+
+
+def _detail_share(guides: Sequence[np.ndarray], bands: Sequence[np.ndarray]) -> float:
+    """How much the bands hold of the finest detail that the guides predict for them, by a
+    regression on coarser detail. Both are lists of (band, y, x) samples."""
+
+    def details(values: np.ndarray) -> np.ndarray:
+        blurred = ndimage.correlate(values, np.full((1, 3, 3), 1 / 9))
+        smooth = ndimage.correlate(blurred, np.full((1, 5, 5), 1 / 25))
+        return np.reshape([blurred - smooth, values - blurred], (2, len(values), -1))
+
+    x, y = (np.dstack([details(sample) for sample in side]) for side in (guides, bands))
+    known = np.isfinite(x).all(axis=(0, 1)) & np.isfinite(y).all(axis=(0, 1))
+    (coarse, fine), (own_coarse, own_fine) = x[..., known], y[..., known]
+    predicted = fine.T @ np.linalg.lstsq(coarse.T, own_coarse.T)[0]
+    return float((predicted * own_fine.T).sum() / (predicted**2).sum()) if predicted.any() else 1.0
 
 
 def _samples(
@@ -264,9 +198,9 @@ def _projectors(side: int) -> dict[tuple[str, float], np.ndarray]:
     """For each kernel and ratio, and each phase in half pixels: the matrix P by which y'Py is the
     variance of what U cannot explain in a line y."""
     found = {}
-    for kernel in _KERNELS:
+    for kernel in KERNELS:
         for ratio in _RATIOS:
-            axes = (_Axis(kernel, ratio, step / 2) for step in range(int(2 * ratio)))
+            axes = (Resampling(kernel, ratio, step / 2) for step in range(int(2 * ratio)))
             spans = [np.linalg.qr(axis.basis(slice(0, side))[1])[0] for axis in axes]
             if side - max(span.shape[1] for span in spans) >= _SMALLEST_SIDE / 4:
                 rests = [(np.eye(side) - q @ q.T) / (side - q.shape[1]) for q in spans]
@@ -274,7 +208,7 @@ def _projectors(side: int) -> dict[tuple[str, float], np.ndarray]:
     return found
 
 
-def _enlargement(lines: list[list[np.ndarray]], squares: list[Window]) -> _Enlargement | None:
+def _enlargement(lines: list[list[np.ndarray]], squares: list[Window]) -> Enlargement | None:
     """How a band was enlarged, if some kernel explains it at one phase and not at the others.
 
     `lines` has those of each square, for each axis.
@@ -292,11 +226,11 @@ def _enlargement(lines: list[list[np.ndarray]], squares: list[Window]) -> _Enlar
             # Repeated pixels look the same half a pixel on, so the first of equals is taken.
             phase = np.argmax(rest <= 1.001 * rest.min() + _ROUNDING) / 2
             if rest.min() + _ROUNDING < _CONTRAST * rest.max():
-                axes.append(_Axis(kernel, ratio, float(phase)))
+                axes.append(Resampling(kernel, ratio, float(phase)))
                 rests.append(rest.min() + _ROUNDING)
         if len(axes) == 2 and (kernel != "repeated" or max(rests) < _COMPRESSION):
             exact = kernel == "repeated" and max(rests) < 2 * _ROUNDING
-            fits.append((max(rests), _Enlargement(axes[0], axes[1], exact)))
+            fits.append((max(rests), Enlargement(axes[0], axes[1], exact)))
     if not fits:
         return None
     # What was enlarged six times also passes for enlarged twice.

@@ -96,7 +96,11 @@ class Source:
         return source._holding(*native)
 
     def _holding(self, array: xr.DataArray, decoding: Decoding) -> Source:
-        return replace(self, array=array, reader=readers.window_reader(array), decoding=decoding)
+        bands, reader = (
+            replace(self.bands, good=np.array(decoding.good)),
+            readers.window_reader(array),
+        )
+        return replace(self, array=array, reader=reader, bands=bands, decoding=decoding)
 
     def __dask_tokenize__(self) -> Any:
         return tokenize(self.reader or self.array.data, self.decoding)

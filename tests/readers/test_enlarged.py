@@ -1,9 +1,12 @@
 """GDAL enlarges coarse bands onto a fine grid, and their own pixels come back."""
 
+import warnings
+
 import numpy as np
 import pytest
 import rioxarray
-from rasterio.warp import Resampling, reproject
+from affine import Affine
+from rasterio.warp import Resampling, reproject, transform
 from scipy import ndimage
 
 from cmlptr_geo.align.resolutions import native_grids
@@ -46,10 +49,12 @@ def assert_recovered(source, found, band, values, place, inside, tolerance):
 def test_each_band_s_size_and_phase_are_found(tmp_path, resampling):
     places = [
         grid(size, 400_000 - back, 5_800_000 + up)
-        for size, back, up in [(20, 110, 100), (30, 110, 130), (60, 260, 290)]
+        for size, back, up in [(20, 100, 100), (30, 110, 130), (60, 260, 290)]
     ]
     coarse = [ground(1500 // int(place.a), seed) for seed, place in enumerate(places)]
-    stack = [ground(SIDE, 9), *map(enlarged, coarse, places, [resampling] * 3)]
+    sharp = ground(SIDE, 9)
+    coarse[0][5:53, 5:53] = 6000 - sharp.reshape(48, 2, 48, 2).mean(axis=(1, 3)).round()
+    stack = [sharp, *map(enlarged, coarse, places, [resampling] * 3)]
     path = raster(tmp_path / "a.tif", np.round(stack).astype("uint16"), grid(10))
     source, found = examined(path)
     assert [bands for _, bands in found] == [[0], [1], [2], [3]]
@@ -82,3 +87,22 @@ def test_smooth_or_clouded_bands_and_the_finest_stay_as_they_are(tmp_path):
     repeated = stack[:, :48, :48].repeat(2, 1).repeat(2, 2)
     ((own, _),) = examined(raster(tmp_path / "b.tif", repeated, grid(10)))[1]
     assert own.transform == grid(10)
+
+
+@pytest.mark.parametrize("resampling", ["nearest", "bilinear"])
+@pytest.mark.parametrize("size", [10, 20])
+def test_sentinel_2_s_coarser_bands_are_left_out_once_reprojected(tmp_path, resampling, size):
+    names = ["B2", "B3", "B8", "B5", "B6"]
+    stack, field = np.zeros((5, 64, 64), "float32"), ground(200, 0)
+    (lon,), (lat,) = transform(UTM, "EPSG:4326", [400_500], [5_799_500])
+    target = {"dst_transform": Affine(9e-5, 0, lon, 0, -9e-5, lat), "dst_crs": "EPSG:4326"}
+    for band, out in enumerate(stack):
+        step = size // 10 if band > 2 else 1
+        values = (field + ground(200, band + 1) / 9).reshape(200 // step, step, -1, step)
+        source = {"src_transform": grid(10 * step), "src_crs": UTM}
+        reproject(values.mean((1, 3)), out, **source, **target, resampling=Resampling[resampling])
+    path = raster(tmp_path / "a.tif", stack, target["dst_transform"], crs="EPSG:4326", names=names)
+    with warnings.catch_warnings(record=True, action="always") as said:
+        _, found = examined(path)
+    assert [bands for _, bands in found] == [[0, 1, 2] if size == 20 else [0, 1, 2, 3, 4]]
+    assert any("leaving out B5, B6" in str(warning.message) for warning in said) == (size == 20)
