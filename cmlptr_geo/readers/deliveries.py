@@ -34,18 +34,20 @@ _OTHERS = (
     r".*\.(tiff?|jp2|vrt)",
     r".*\.(mat|npy|npz)",
     r".*\.(zip|tar)",
-    r".*\.(png|jpe?g|bmp)",
+    r".*\.png",
+    r".*\.(jpe?g|bmp)",
 )
+# A word such as 'quality' tells only at the end of a name: elsewhere it may be the project's.
 _AUXILIARY = (
-    r"(?i)(^|[_. -])(mask|udm|ql|quality|thumb|thumbnail|preview|quicklook|browse"
-    r"|rfluncert|uncert|unc|glt|igm|(obs|loc)(?=_ort|$)|h2o)([_. -]|$)"
+    r"(?i)(^|[_. -])(mask|udm|quality|thumb|thumbnail|preview|quicklook|browse"
+    r"|uncert|unc|glt|igm|obs|loc)(_ort|_img|_clip|_small|_large)*$"
+    r"|-QL_|_h2o_v\w+_img$|^EMIT_L\w\w_(MASK|RFLUNCERT|OBS)_"
 )
 
 
 def is_auxiliary(file: File) -> bool:
     """Whether a file's name says that it goes with an image, rather than being one."""
-    in_product = re.search(r"(?i)(?<![a-z])(rfl|refl\w*|rdn|corr)(_ort)?(_img)?$", file.stem)
-    return bool(re.search(_AUXILIARY, file.stem)) and not in_product
+    return bool(re.search(_AUXILIARY, file.stem))
 
 
 def leads_in(container: File) -> list[File | stac.Item]:
@@ -75,7 +77,7 @@ def leads_in(container: File) -> list[File | stac.Item]:
             masks = (file for file in matching(files, _OTHERS[2]) if code_of(file.stem))
             leads = [*dict.fromkeys([*fitting, *masks])]
             break
-    leads = leads or [item for _, item in items] or [*matching(files, "|".join(_OTHERS))[:1]]
+    leads = leads or [item for _, item in items] or [*matching(files, "|".join(_OTHERS))]
     if not leads:
         raise CmlptrError(f"{container} holds no product that can be read; give the image itself")
     return [replace(x, part=container.part) if isinstance(x, File) else x for x in leads]
@@ -90,6 +92,8 @@ def _with_zipped_stores(container: File) -> list[File]:
         folder = name[: name.rfind("/") + 1]
         if name[len(folder) :] in ZARR_MARKS and not folder.startswith(tuple(roots)):
             roots[folder] = File(container.path, name)
+    if roots and container.suffix == ".tar":
+        raise CmlptrError(f"{container} holds a Zarr store; unpack it and give the folder")
     others = (file for file in files if not (file.member or "").startswith(tuple(roots)))
     return [*roots.values(), *others]
 

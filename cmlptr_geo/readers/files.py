@@ -34,7 +34,8 @@ T = TypeVar("T")
 class File:
     """`path` is absolute. `member` is a name in that archive, and `part` a variable in the file.
 
-    `sign` signs a URL at each use. `drivers`, if any, are the only formats that GDAL may try.
+    A catalogue's asset has `drivers`, the only formats that GDAL may try, and perhaps `sign`, which
+    signs its URL at each use. Other URLs go to GDAL as they are, as it may need their sidecars.
     """
 
     path: str
@@ -101,17 +102,11 @@ class File:
         """Good for a look at the metadata. Pixels come from `seekable`."""
         if self.member:
             return virtual_path(self.path, self.member)
-        return remote.gdal_url(self.path, self.sign) if self._is_fetched else self.path
-
-    @property
-    def _is_fetched(self) -> bool:
-        """Other URLs are left to GDAL as they are, since it may need the files beside them."""
-        whole = self.drivers or self.suffix in (".tif", ".tiff", ".jp2")
-        return bool(whole and re.match(r"\w+://", self.path) and "!" not in self.path)
+        return remote.gdal_url(self.path, self.sign) if self.drivers else self.path
 
     def retried(self, action: Callable[[], T]) -> T:
         """The result of an action that reads this file through GDAL, despite a flaky server."""
-        return remote.retried(action, self.path, self.sign) if self._is_fetched else action()
+        return remote.retried(action, self.path, self.sign) if self.drivers else action()
 
     def size(self) -> int:
         return (

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -19,7 +18,7 @@ from cmlptr_geo.readers.files import File, matching
 from cmlptr_geo.readers.gdal import open_gdal
 from cmlptr_geo.readers.groups import array_shapes
 from cmlptr_geo.readers.hdf5 import has_dimension_scales, open_hdf5
-from cmlptr_geo.readers.loose_files import named_after_files, with_listed_masks
+from cmlptr_geo.readers.loose_files import named_after_files, report_unused, with_listed_masks
 from cmlptr_geo.readers.masks import code_of
 from cmlptr_geo.readers.product import Product, Source, option, warn
 from cmlptr_geo.readers.products import (
@@ -43,8 +42,6 @@ from cmlptr_geo.readers.times import time_in_file_name
 from cmlptr_geo.readers.windows import failures_named
 from cmlptr_geo.settings import ReadSettings
 
-logger = logging.getLogger(__name__)
-
 _SELF_DESCRIBING = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\0\0\0\x0c", b"\x89PNG")
 
 
@@ -67,8 +64,7 @@ def _open_all(inputs: Sequence[Any], settings: ReadSettings, listed: bool) -> li
     aside = {*masks, *filter(is_auxiliary, loose)}
     if len(aside) == len(inputs):
         masks, aside = [], set()
-    elif unused := sorted(file.name for file in aside - set(masks)):
-        logger.info("not used as bands: %s", ", ".join(unused))
+    report_unused([file for file in loose if file in aside and file not in masks], settings)
 
     products: list[Product] = []
     leads: dict[Source, int] = {}

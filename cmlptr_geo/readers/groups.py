@@ -5,7 +5,7 @@ from __future__ import annotations
 import posixpath
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import xarray as xr
@@ -145,8 +145,12 @@ def _store(file: File) -> Iterator[tuple[Any, str]]:
     if not file.member:
         yield file.path, ""
         return
-    with ZipStore(file.path, mode="r") as store:
+    store = ZipStore(file.path, mode="r")
+    try:
         yield store, posixpath.dirname(file.member)
+    finally:
+        with suppress(AttributeError):  # it opens at its first use, and cannot be closed before
+            store.close()
 
 
 def _completed(group: str, stored: Tree) -> xr.Dataset:

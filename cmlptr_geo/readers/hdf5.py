@@ -21,7 +21,6 @@ class Hdf5Source:
     shape: tuple[int, int, int]
     dataset: str
     axes: str
-    dtype: np.dtype
     layers: tuple[int, ...] | None = None
 
     def read(self, rows: slice, cols: slice) -> np.ndarray:
@@ -49,7 +48,7 @@ def source_of(file: File, root: Any, name: str, axes: str, layers: Any = None) -
     chosen = None if layers is None else tuple(int(layer) for layer in layers)
     count = sizes["b"] if chosen is None else len(chosen)
     shape = (count, sizes["y"], sizes["x"])
-    return Hdf5Source(file, shape, dataset.name, axes, dataset.dtype, chosen)
+    return Hdf5Source(file, shape, dataset.name, axes, chosen)
 
 
 def has_dimension_scales(root: Any, names: Iterable[str]) -> bool:

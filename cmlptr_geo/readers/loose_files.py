@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,10 +14,12 @@ from cmlptr_geo.readers import envi
 from cmlptr_geo.readers.band_tags import wavelengths_in_names
 from cmlptr_geo.readers.files import File
 from cmlptr_geo.readers.gdal import with_image
-from cmlptr_geo.readers.product import Product
+from cmlptr_geo.readers.product import Product, option, warn
 from cmlptr_geo.readers.quality_files import open_quality
 from cmlptr_geo.readers.sensors import nominal_bands
 from cmlptr_geo.settings import ReadSettings
+
+logger = logging.getLogger(__name__)
 
 
 def named_after_files(products: list[Product]) -> list[Product]:
@@ -26,7 +29,7 @@ def named_after_files(products: list[Product]) -> list[Product]:
         for index, product in enumerate(products)
         if len(products) > 1 and [image.bands.names for image in product.images] == [("band 1",)]
     }
-    words = {i: re.findall(r"(?i)(?:SR_)?[^_. -]*$", stem)[0] for i, stem in lone.items()}
+    words = dict(zip(lone, _last_telling_words(list(lone.values())), strict=True))
     distinct = list(dict.fromkeys(words.values()))
     nominal = nominal_bands(distinct)
     named = list(products)
@@ -53,6 +56,25 @@ def with_listed_masks(
         for index in np.flatnonzero(np.equal(shared, max(shared))):
             products[index] = replace(products[index], masks=(*products[index].masks, *masks))
     return products
+
+
+def report_unused(files: Sequence[File], settings: ReadSettings) -> None:
+    if files:
+        logger.info("Not used as bands: %s", ", ".join(file.name for file in files))
+    masks = [file for file in files if re.search(r"(?i)(?<!quality_)mask$", file.stem)]
+    if masks and settings.mask is None:
+        warn(
+            f"{masks[0]} is named as a mask, but its codes are not known, so it is not applied;"
+            f" give it, or 'none', to {option('mask')}"
+        )
+
+
+def _last_telling_words(stems: Sequence[str]) -> list[str]:
+    """Each name's last word before the ending that all share: B04 in 'S2_B04_(Raw)'."""
+    names = [re.findall(r"(?i)(?:SR_)?[^_. -]+", stem) or [""] for stem in stems]
+    while len({words[-1] for words in names}) == 1 < min(map(len, names)):
+        names = [words[:-1] for words in names]
+    return [words[-1] for words in names]
 
 
 def _shared_words(one: File, other: File) -> int:

@@ -19,6 +19,8 @@ from cmlptr_geo.settings import ReadSettings
 
 Rule = Callable[[np.ndarray], np.ndarray]
 _MAX_CLASS = 2**16
+# What providers and their subsetting tools add after a layer's name.
+_ENDINGS = r"([_.-](\d0m|jp2|cog|clip(ped)?|crop(ped)?|subset|\(raw\)|doy\d{7}\w*))*"
 
 
 def any_set(values: np.ndarray) -> np.ndarray:
@@ -113,7 +115,7 @@ _CODES = (
 def code_of(name: str) -> Code | None:
     """The producer's quality layer that a band, an asset or a file without its suffix is."""
     for code in _CODES:
-        if re.search(rf"(?i)(^|[_.-])({code.pattern})([_-]\d0m)?(-jp2|_cog)?$", name):
+        if re.search(rf"(?i)(^|[_.-])({code.pattern}){_ENDINGS}$", name):
             return code
     return None
 

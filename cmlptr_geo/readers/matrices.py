@@ -94,7 +94,10 @@ def _chosen(file: File, matrices: dict[str, _Matrix]) -> str:
     images.update({k: m.shape for k, m in matrices.items() if m.shape[2:] == (1,)})
     cubes = [name for name, shape in images.items() if len(shape) == 3]
     if not images:
-        raise CmlptrError(f"{file} holds no array of two or three axes; give one of an image")
+        raise CmlptrError(
+            f"{file} holds no array of numbers with two or three axes, outside structs and cells;"
+            " save the image as a variable of its own"
+        )
     if not file.part and any(re.search(r"(?i)(^|/)lat(itude)?$", name) for name in images):
         raise swath_error(file, "placed by arrays of latitude and longitude", "a gridded level")
     found = [name for name in images if name == file.part.strip("/")] if file.part else cubes
@@ -158,6 +161,10 @@ def _raw(
     return make(file, ordered, axes=tuple(map("byx".index, stored)), gzipped=False)
 
 
+def _without_batch_axis(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(size for size in shape if size > 1) if len(shape) > 3 else shape
+
+
 def _npy(file: File) -> _Matrix:
     formats = np.lib.format
     with file.open() as stream:
@@ -169,6 +176,7 @@ def _npy(file: File) -> _Matrix:
         shape = ()  # text or objects, which are never unpickled
     elif file.size() < (size := offset + math.prod(shape) * dtype.itemsize):
         raise CmlptrError(f"{file} is truncated: it needs {size} bytes; copy it again")
+    shape = _without_batch_axis(shape)
     source = partial(_raw, partial(RawSource, dtype=dtype, offset=offset), file, shape, reverse)
     return _Matrix(shape, source, lambda: np.load(file.on_disk()))
 
@@ -196,7 +204,11 @@ def _in_mat(file: File) -> dict[str, _Matrix]:
 
     listed = whosmat(file.on_disk(), appendmat=False)
     check_members(file, len(listed))
-    numeric = {name: (shape, kind) for name, shape, kind in listed if kind in _MATLAB_TYPES}
+    numeric = {
+        name: (_without_batch_axis(shape), kind)
+        for name, shape, kind in listed
+        if kind in _MATLAB_TYPES
+    }
     # Unmixing data come as bands by pixels, with the image's size beside them.
     sides = [key for key in ("nRow", "nCol") if key in numeric and numeric[key][0] == (1, 1)]
     size = tuple(int(_load_mat(file, key).item()) for key in sides)

@@ -27,6 +27,7 @@ _TAGS = (
 )
 _NAMES = {
     r"^HLS\.\w+\.\w+\.(\d{7}T\d{6})": "%Y%jT%H%M%S",
+    r"^HLS.*_DOY(\d{7})": "%Y%j",
     r"^EO1[HA]\d{6}(\d{7})": "%Y%j",
     r"^AV\d(\d{8}T\d{6})": "%Y%m%dT%H%M%S",
     r"^F(\d{6})T\d\dP\d\dR\d\d": "%y%m%d",  # the classic AVIRIS

@@ -51,7 +51,8 @@ def with_user_masks(
         placed = _placed(mask, base)
         if overlaps(placed, base):
             # The user's reading of the product's own mask file takes the place of the usual one.
-            others = (own for own in product.masks if own.source.file != mask.source.file)
+            inside = any(image.source.file == file for image in product.images)
+            others = (own for own in product.masks if inside or own.source.file != file)
             product, touched = replace(product, masks=(*others, placed)), True
         changed.append(product)
     if not touched:  # a mask of another place would silently leave everything in

@@ -196,6 +196,33 @@ def test_a_zip_of_loose_band_files_counts_them_as_people_do(tmp_path):
         expand(folder / "*.jp2")
 
 
+def test_band_names_in_the_middle_of_file_names(tmp_path):
+    for name, values in zip(("B02", "B03", "B04", "B08"), STORED, strict=False):
+        raster(tmp_path / f"browser/2024-06-12_Sentinel-2_L2A_{name}_(Raw).tiff", values)
+        for day in (164, 169):
+            raster(tmp_path / f"hls/HLSS30.020_{name}_doy2024{day}_aid0001.tif", values)
+            raster(
+                tmp_path / f"hls/HLSS30.020_Fmask_doy2024{day}_aid0001.tif",
+                CLOUD * np.uint8(day == 169) * 2,
+            )
+    np.testing.assert_allclose(
+        open_raster(tmp_path / "browser").wavelength, [492, 560, 665, 833], atol=1
+    )
+    dates = open_raster(tmp_path / "hls")
+    assert dates.time.dt.day.values.tolist() == [12, 17]
+    np.testing.assert_allclose(
+        dates, [STORED[:4] / 1e4, np.where(CLOUD, np.nan, STORED[:4] / 1e4)], rtol=1e-6
+    )
+
+
+def test_a_name_sets_a_file_aside_only_by_its_end_and_an_unknown_mask_is_reported(tmp_path):
+    for name, left in (("water_quality_1", 400_000), ("water_quality_2", 400_240)):
+        raster(tmp_path / f"{name}.tif", STORED, grid(30, left))
+    raster(tmp_path / "water_quality_1_mask.tif", CLOUD.astype("uint8"))
+    with pytest.warns(CmlptrWarning, match="1_mask.tif is named as a mask"):
+        assert_values(open_raster(tmp_path), np.tile(STORED, 2))
+
+
 def test_a_listed_mask_goes_to_the_image_of_its_name(tmp_path):
     for day in ("12", "17"):
         raster(tmp_path / f"site_2024-06-{day}.tif", STORED[:2])
@@ -223,7 +250,7 @@ def test_an_archive_in_an_archive_is_refused_with_what_works(tmp_path):
 @pytest.mark.parametrize(
     ("name", "time"),
     [
-        ("ENMAP01-____L2A-DT0000001867_20220724T104526Z_20230628T165614Z.TIF", "2022-07-24 10:45:26"),
+        ("ENMAP01-____L2A_20220724T104526Z_20230628T165614Z.TIF", "2022-07-24 10:45:26"),
         ("PRS_L2D_STD_20240402102837_20240402102842_0001.he5", "2024-04-02 10:28:37"),
         ("EMIT_L2A_RFL_001_20220827T060753_2223904_013.nc", "2022-08-27 06:07:53"),
         ("LC08_L2SP_008059_20191201_20200825_02_T1_SR_B7.TIF", "2019-12-01"),

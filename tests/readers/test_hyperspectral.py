@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from rasterio.crs import CRS
 
-from cmlptr_geo import CmlptrError
+from cmlptr_geo import CmlptrError, CmlptrWarning
 from cmlptr_geo.readers import input_files, open_raster
 from tests.readers.makers import UTM, assert_values, counts, envi, grid, raster, zipped
 
@@ -52,6 +52,20 @@ def test_enmap_from_any_of_its_paths(tmp_path, image):
     assert array.good.values.tolist() == [True, True, False]
     assert input_files(open_raster(packed[0])) == (packed[0],)
     assert open_raster(folder, mask="none")[0, 3, 3].notnull()
+
+
+def test_enmap_with_a_doubled_suffix_and_without_its_cloud_layer(tmp_path):
+    expected = enmap(tmp_path)
+    metadata = next(tmp_path.glob("*.XML"))
+    metadata.rename(f"{metadata}.XML")
+    image = next(tmp_path.glob("*IMAGE*"))
+    assert_values(open_raster(image), expected)
+    next(tmp_path.glob("*CLOUD*")).unlink()
+    with pytest.warns(CmlptrWarning, match="QL_QUALITY_CLOUD is missing"):
+        open_raster(tmp_path)
+    next(tmp_path.glob("*.XML")).unlink()
+    with pytest.warns(CmlptrWarning, match="without its METADATA.XML"):
+        open_raster(image)
 
 
 def test_a_member_named_to_leave_the_archive_is_not_written_there(tmp_path):
@@ -154,15 +168,25 @@ def test_emit_through_its_lookup_table(tmp_path, flagged):
     rows[0] = cols[0] = 0
     flags = np.zeros((5, 4, 3), "float32")
     flags[..., 0], flags[1, 2, 1] = 1, 1
-    for kind, name, values in (("MASK", "mask", flags), ("RFL", "reflectance", swath)):
-        with h5py.File(tmp_path / f"EMIT_L2A_{kind}_001.nc", "w") as root:
+    files = {
+        "RFL_002_20240612T101559_1": ("reflectance", swath),
+        "MASK_002_20240612T101559_1": ("mask", flags * 0),
+        "MASK_003_20240612T101559": ("mask", flags),
+        "MASK_003_20240612T101611": ("mask", flags * 0),
+    }
+    for stem, (name, values) in files.items():
+        with h5py.File(tmp_path / f"EMIT_L2A_{stem}.nc", "w") as root:
             root.update({name: values, "location/glt_y": rows, "location/glt_x": cols})
             root.attrs.update(
                 geotransform=[10, 0.5, 0, 50, 0, -0.5], spatial_ref=CRS.from_epsg(4326).to_wkt()
             )
             group = root.create_group("sensor_band_parameters")
             group.update(wavelengths=[500, 1400, 2000], fwhm=[8, 8, 8])
-            group["mask_bands"] = ["AOD550", "Cloud flag", "Water flag"]
+            group["mask_bands"] = [
+                "AOD550",
+                "Cloud flag" if flagged else "SpecTf-Cloud Flag",
+                "Water flag",
+            ]
             if flagged:
                 group["good_wavelengths"] = [1, 0, 1]
     expected = np.full((3, 7, 9), np.nan)
@@ -174,6 +198,10 @@ def test_emit_through_its_lookup_table(tmp_path, flagged):
     assert_values(array[:, 3:, 4:], expected[:, 3:, 4:])
     assert array.good.values.tolist() == [True, False, True]
     assert (array.x[0], array.y[0]) == (10.25, 49.75)
+    for mask in tmp_path.glob("*MASK*101559*"):
+        mask.unlink()
+    with pytest.warns(CmlptrWarning, match="EMIT_L2A_MASK is missing"):
+        open_raster(tmp_path)
 
 
 def test_tanager(tmp_path):

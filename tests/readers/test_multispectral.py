@@ -63,6 +63,7 @@ def test_sentinel2_without_an_offset_and_with_files_missing(tmp_path):
         open_raster(folder)
 
 
+@pytest.mark.filterwarnings("ignore:the mask SCL is missing")
 def test_loose_sentinel2_files(tmp_path):
     files = [raster(tmp_path / "B04.tif", FINE, grid(10)), tmp_path / "B11.TIF"]
     raster(files[1], COARSE, grid(20))

@@ -174,7 +174,7 @@ SAVERS = {
     "a.npz": np.savez_compressed,
     "a.h5": plain_hdf5,
     "c.npy": lambda path, cube: np.save(path, cube.astype(">f4", "C")),
-    "f.npy": lambda path, cube: np.save(path, np.asfortranarray(cube)),
+    "f.npy": lambda path, cube: np.save(path, np.asfortranarray(cube[None])),
 }
 
 

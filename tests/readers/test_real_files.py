@@ -46,6 +46,8 @@ def test_enmap_metadata_with_a_made_image(files, tmp_path):
     with pytest.warns(CmlptrWarning, match="is empty"):
         array = open_raster(tmp_path)
     assert_values(array, stored * 1e-4)
+    root = read_xml(File(str(next(tmp_path.rglob("*METADATA.XML")))))
+    assert array.time == np.datetime64(next(root.iter("startTime")).text.rstrip("Z"))
     assert (array.wavelength[0], array.band_name[78]) == (423.03, "band 79 (SWIR)")
 
 
@@ -64,7 +66,7 @@ def test_sentinel2_metadata_with_made_bands(files, tmp_path, satellite, offset):
 
 
 def test_sentinel2_band_files(files):
-    array = open_raster(files / "sentinel2_bands", offset=0)
+    array = open_raster(files / "sentinel2_bands", offset=0, mask="none")
     with rasterio.open(next(files.glob("sentinel2_bands/*B11.jp2"))) as dataset:
         expected = dataset.read(window=((5, 25), (5, 25))) / 1e4
     assert_values(array[8:9, 11:51:2, 10:50:2], expected)
@@ -93,7 +95,7 @@ def test_emit_lookup_puts_pixels_at_their_own_longitude_and_latitude(files, tmp_
     path = shutil.copyfile(mask, tmp_path / "EMIT_L2A_RFL_001.nc")
     with h5py.File(path, "a") as root:
         root["reflectance"] = np.dstack([root["location/lon"], root["location/lat"]])
-    array = open_raster(path).compute()
+    array = open_raster(path, mask="none").compute()
     pixel = array.rio.resolution()[0]
     for error in (array[0] - array.x, array[1] - array.y):
         assert abs(error.mean()) < 0.5 * pixel  # a table counted from 0 is 1.4 pixels off

@@ -51,8 +51,8 @@ class Scene:
 class Family:
     """`pattern` fits the name of each raster of a scene, with the groups `scene` and `layer`.
 
-    `describe` takes one band file and its `scene`. `cloud_mask` is the layer that should be there.
-    `amend` has the last word on the product.
+    A group `tail` may hold what else tells scenes apart. `describe` takes one band file and its
+    `scene`. `cloud_mask` is the layer that should be there. `amend` has the last word.
     """
 
     pattern: str
@@ -65,16 +65,19 @@ class Family:
 
     def part(self, file: File, group: str) -> str:
         match = self.match(file)
-        return match[group].upper() if match else ""
+        return (match.groupdict().get(group) or "").upper() if match else ""
+
+    def scene_of(self, file: File) -> str | None:
+        return self.part(file, "scene") + self.part(file, "tail") if self.match(file) else None
 
     def scenes(self, files: Sequence[File]) -> list[list[File]]:
         """The files of each scene that has a band among them, in the order given."""
         own = [file for file in files if self.match(file)]
         # Where one name lies in two folders, the folders are the scenes.
         by_folder = len({file.name for file in own}) < len({_place(f) + f.name for f in own})
-        scenes: dict[tuple[str, str], list[File]] = {}
+        scenes: dict[tuple[str | None, str], list[File]] = {}
         for file in own:
-            key = (self.part(file, "scene"), _place(file) if by_folder else "")
+            key = (self.scene_of(file), _place(file) if by_folder else "")
             scenes.setdefault(key, []).append(file)
         return [scene for scene in scenes.values() if any(map(self.is_band, scene))]
 
@@ -99,8 +102,7 @@ def open_scene(
 ) -> Product:
     """Files that the user has `listed` keep their order; others take the sensor's."""
     first = next(filter(family.is_band, files))
-    name = family.part(first, "scene")
-    scene = scene or family.describe(first, name)
+    scene = scene or family.describe(first, family.part(first, "scene"))
     layers = family.finest(files)
     present = [band for band in (layers if listed else scene.bands.names) if band in layers]
     present = [band for band in present if band in scene.bands.names]
@@ -108,13 +110,13 @@ def open_scene(
     if not chosen:
         raise CmlptrError(f"{first} is no reflective band; give the scene's folder or other bands")
     if unused := [layer for layer in layers if layer not in chosen and not code_of(layer)]:
-        logger.info("%s: not used: %s", first.folder, ", ".join(unused))
+        logger.info("Not used of %s: %s", first.folder, ", ".join(unused))
     products = [open_gdal(layers[band], settings) for band in chosen]
     if scene.doubt and settings.offset is None and holds_counts(products[0].images[0]):
         warn(scene.doubt)
     images = (_image(p.images[0], band, scene) for p, band in zip(products, chosen, strict=True))
 
-    beside = [f for f in first.siblings() if family.match(f) and family.part(f, "scene") == name]
+    beside = [file for file in first.siblings() if family.scene_of(file) == family.scene_of(first)]
     quality = {**family.finest([*scene.masks, *beside]), **layers}
     found = [file for file in quality.values() if code_of(file.stem)]
     if family.cloud_mask and not any("cloud" in _meaning(file) for file in found):

@@ -15,14 +15,15 @@ _KINDS = {
 
 
 def _describe(file: File, scene: str) -> Scene:
-    kind = scene.split(".")[1]
+    kind = scene.replace(".", "")[3:6]
     sensor, names, optional = _KINDS[kind]
     scaling = dict.fromkeys(names, SCALING)
     return Scene(f"HLS {kind}", named_bands(sensor, names), scaling, NODATA, optional=optional)
 
 
 FAMILY = Family(
-    r"(?P<scene>HLS\.[SL]30\..*)[._](?P<layer>B\d[\dA]|Fmask|[SV][AZ]A)([._]\w+)?\.tiff?",
+    # As NASA's archive names them, or as its AppEEARS service does, with the date after the layer.
+    r"(?P<scene>HLS\.?[SL]30\..*)[._](?P<layer>B\d[\dA]|Fmask|[SV][AZ]A)(?P<tail>[._]\w+)?\.tiff?",
     _describe,
     cloud_mask="Fmask",
 )

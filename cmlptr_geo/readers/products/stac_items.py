@@ -44,9 +44,10 @@ class Item:
         if self.remote and not re.match(r"\w+:|/vsi", href):
             href = urljoin(base, href)
         if re.match(_SERVED, href):
+            if not self.remote and re.search(r"(?i)\.vrt($|\?)", href):
+                return File(href)
             url, own = network.split_signature(href)
-            restricted = self.remote or not re.search(r"(?i)\.vrt($|\?)", url)
-            return File(url, sign=self.sign or own, drivers=_SELF_CONTAINED if restricted else ())
+            return File(url, sign=self.sign or own, drivers=_SELF_CONTAINED)
         if self.remote:
             raise CmlptrError(
                 f"{self} comes from a server but points at {without_credentials(href)[:200]}, which"
@@ -60,7 +61,7 @@ class Item:
 
 def is_item(given: object) -> bool:
     """Whether this is an item in memory: ours, a dict, or one of pystac's."""
-    return isinstance(given, Item | Mapping) or hasattr(given, "get_self_href")
+    return isinstance(given, Item | dict) or hasattr(given, "get_self_href")
 
 
 def as_item(given: Any) -> Item:
