@@ -67,8 +67,8 @@ class CmlptrAccessor:
     def to_vrt(self, path: str | Path, *, progressbar: bool = False, **settings: Any) -> Path:
         """Compute the array into a compact output: a few maps, and a VRT that shows every band.
 
-        The maps lie beside `path`, in files whose names start like its own. Values are kept to
-        about a thousandth of each band's mean. The settings are `bands`, `co`, `stac`,
+        The maps lie beside `path`, in files whose names start like its own. The RMS error is about
+        0.1% of each band's mean. The settings are `bands`, `co`, `stac`,
         `overwrite` and `resume`, as in `to_geotiff`.
         """
         return self._write(writers.write_compact, path, settings, progressbar)

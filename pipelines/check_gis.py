@@ -135,7 +135,9 @@ def main() -> int:
         return 0
 
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("output", type=Path, help="a north-up GeoTIFF written by cmlptr")
+    parser.add_argument(
+        "output", type=Path, help="a north-up GeoTIFF, VRT or ENVI file written by cmlptr"
+    )
     parser.add_argument("--picture", type=Path, default=Path("qgis.png"), help="QGIS's rendering")
     parser.add_argument("--qgis-python", default="/usr/bin/python3")
     arguments = parser.parse_args()

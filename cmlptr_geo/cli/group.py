@@ -16,6 +16,7 @@ import click
 from cmlptr_geo._version import __version__
 from cmlptr_geo.cli.messages import messages_on_stderr, verbosity_options
 from cmlptr_geo.jobs.failures import EXPECTED, describe
+from cmlptr_geo.jobs.local_cluster import reuse_own_heap
 
 _COMMANDS = ("fuse", "batch", "convert", "info", "demo", "simulate", "evaluate")
 _GDAL_CACHE_MEGABYTES = 128
@@ -94,6 +95,8 @@ def cmlptr() -> None:
 
 
 def main() -> None:
+    reuse_own_heap()
+    gc.freeze()  # What the imports made lasts for good, so collections need not walk it.
     try:
         cmlptr(prog_name="cmlptr")
     finally:

@@ -22,6 +22,9 @@ _log = logging.getLogger(__name__)
 
 # Threads finish this many output values in about the time that workers take to start.
 _SMALL_JOB = 200_000_000
+# A tile's work seldom holds Python's lock, so this many threads do not yet queue for it. They need
+# no start, send no tile anywhere, and share the memory of the libraries.
+_MOST_THREADS = 4
 _LEAST_WORKER_MEMORY = 1_500_000_000
 
 
@@ -54,7 +57,9 @@ class Cluster:
         if self.settings.workers is not None:
             return self.settings.workers
         workers = _default_workers(self.settings.memory_limit)
-        return workers if workers > 1 and values > _SMALL_JOB else 0
+        # Only a worker can be held to a limit.
+        pays = cpu_count() > _MOST_THREADS or self.settings.memory_limit
+        return workers if pays and workers > 1 and values > _SMALL_JOB else 0
 
     def join(self) -> None:
         """Connect to the scheduler, if the settings name one."""

@@ -61,7 +61,6 @@ _DASK_CONFIG = {
 def starting_cluster(workers: int, memory_limit: int) -> Iterator[Future[Any]]:
     """Start a LocalCluster in the background, and close it on the way out."""
     with _environment({**_REUSED_HEAP, **os.environ, **_ONE_THREAD}):
-        _reuse_own_heap()
         if _START_METHOD == "forkserver":
             _start_fork_server()
         # The pool is left first, so a start that is under way ends before the cluster is closed.
@@ -81,12 +80,12 @@ def _environment(variables: dict[str, str]) -> Iterator[None]:
         os.environ.update(before)
 
 
-def _reuse_own_heap() -> None:
-    """The same for this process, which receives every tile. It is too late for the variables."""
-    with contextlib.suppress(OSError, AttributeError, TypeError):  # not glibc
+def reuse_own_heap() -> None:
+    """The same for this process, which solves or receives tiles. It is too late for variables."""
+    with contextlib.suppress(OSError, AttributeError, TypeError, ValueError):  # not glibc
         mallopt = ctypes.CDLL(None).mallopt
         for name, parameter in _MALLOPT.items():
-            mallopt(parameter, int(os.environ[name]))
+            mallopt(parameter, int(os.environ.get(name, _REUSED_HEAP[name])))
 
 
 def _start_fork_server() -> None:

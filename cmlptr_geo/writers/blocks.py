@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import google_crc32c
 import numpy as np
@@ -29,16 +30,20 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Packet:
-    """Parts, and their bytes end to end."""
+    """Parts, and their bytes in the same order."""
 
     parts: list[Part]
-    payload: np.ndarray  # an array, which Dask sends without copying it
+    payload: list[bytes] | list[np.ndarray]
     checksum: int
 
     @classmethod
-    def of(cls, parts: list[Part], data: bytes | bytearray) -> Packet:
-        payload = np.frombuffer(data, np.uint8)
-        return cls(parts, payload, google_crc32c.value(payload))
+    def of(cls, parts: list[Part], payload: list[bytes]) -> Packet:
+        return cls(parts, payload, reduce(google_crc32c.extend, payload, 0))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It travels as one array, which Dask sends without copying it."""
+        joined = np.frombuffer(b"".join(self.payload), np.uint8)
+        return Packet, (self.parts, [joined], self.checksum)
 
 
 @dataclass(frozen=True)
@@ -56,28 +61,26 @@ class Encoder:
     def encode(self, tiles: Mapping[Index, Tile]) -> tuple[Packet, Packet]:
         """Tiles by their corners, as whole, compressed blocks and as pieces of shared blocks."""
         parts: tuple[list[Part], list[Part]] = [], []
-        payloads = bytearray(), bytearray()
+        payloads: tuple[list[bytes], list[bytes]] = [], []
         for (band, top, left), tile in tiles.items():
             for (rows, all_rows), (columns, all_columns) in product(
                 _spans(top, tile.shape[1], self.block[0], self.shape[1]),
                 _spans(left, tile.shape[2], self.block[1], self.shape[2]),
             ):
                 values, shared = tile[:, rows, columns], not (all_rows and all_columns)
-                sizes = []
-                for data in self._bands(values, shared):
-                    payloads[shared].extend(data)
-                    sizes.append(len(data))
+                bands = self._bands(values, shared)
+                payloads[shared].extend(bands)
                 place = (band, top + rows.start, left + columns.start, *values.shape[1:])
-                parts[shared].append(Part(*place, sizes))
+                parts[shared].append(Part(*place, [len(data) for data in bands]))
         return Packet.of(parts[0], payloads[0]), Packet.of(parts[1], payloads[1])
 
-    def _bands(self, values: Tile, shared: bool) -> Iterator[bytes]:
+    def _bands(self, values: Tile, shared: bool) -> list[bytes]:
         """Each band's bytes, and none for a band without data."""
         stored = self.storage.stored(values, None if shared else self.block)
         empty = [self.storage.is_empty(band) for band in stored]
         present = [band for band, skip in zip(stored, empty, strict=True) if not skip]
         data = map(np.ndarray.tobytes, present) if shared else compress(present, self.options)
-        return (b"" if skip else next(data) for skip in empty)
+        return [b"" if skip else next(data) for skip in empty]
 
 
 def _spans(start: int, length: int, block: int, limit: int) -> list[tuple[slice, bool]]:

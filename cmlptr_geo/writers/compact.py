@@ -1,4 +1,4 @@
-"""Write a compact output: a GeoTIFF of maps, one of extras, and a VRT that sums them to bands."""
+"""Write a compact output: GeoTIFFs of maps and extras, and a VRT that sums them to bands."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 import xarray as xr
+from affine import Affine
 
 from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.settings import WriteSettings
@@ -19,7 +20,7 @@ from cmlptr_geo.writers.descriptions import stac_item
 from cmlptr_geo.writers.formats import COMPACT, check_format
 from cmlptr_geo.writers.journal import Record
 from cmlptr_geo.writers.options import creation_options
-from cmlptr_geo.writers.overviews import add_overviews
+from cmlptr_geo.writers.overviews import add_overviews, reduced, reductions
 from cmlptr_geo.writers.partial_tiff import PartialTiff
 from cmlptr_geo.writers.quantise import Storage
 from cmlptr_geo.writers.raster import Raster, as_raster
@@ -31,6 +32,9 @@ from cmlptr_geo.writers.target import check_target, local_path, publish_file, re
 from cmlptr_geo.writers.tiles import Tile
 from cmlptr_geo.writers.transform_code import TransformCode, fit_code
 from cmlptr_geo.writers.vrt import vrt_text
+
+# The first overview comes from the tiles, since GDAL would take as long over it as they all do.
+_REDUCTION = 4
 
 _Packets = dict[str, tuple[Packet, Packet]]
 
@@ -58,10 +62,11 @@ def write_compact(
 
 
 class _PartialCompact:
-    """Two growing GeoTIFFs. The code is kept with them, so that a resumed run has the same one."""
+    """Three growing GeoTIFFs. The code is kept with them, so that a resumed run has the same."""
 
     def __init__(self, raster: Raster, settings: WriteSettings, folder: Path, _: Storage) -> None:
         self._raster, self._folder = raster, folder
+        self._co = {"COMPRESS": "ZSTD", **(settings.co or {})}
         kept = folder / "code.npz"
         self._is_new = not kept.exists()
         if self._is_new:
@@ -69,24 +74,28 @@ class _PartialCompact:
                 np.savez(temporary, **vars(fit_code(raster)))
         with np.load(kept) as arrays:
             self._code = TransformCode(**arrays)
-        co = {"COMPRESS": "ZSTD", **(settings.co or {})}
-        maps = [f"map {k}" for k in range(1, self._code.weights.shape[1] + 1)]
-        extras = [f"extra {b}" for b in range(1, len(raster.bands) + 1)]
-        sparse = {"SPARSE_OK": "YES", "PREDICTOR": "1"}
+        bands, maps = self._code.weights.shape
         self._tiffs = {
-            "maps": self._tiff("maps", maps, Storage("int16"), co),
-            "extras": self._tiff("extras", extras, Storage("float32", sparse=True), co | sparse),
+            "maps": self._tiff("maps", maps, Storage("int16")),
+            "overview": self._tiff("overview", maps, Storage("int16"), _REDUCTION),
+            "extras": self._tiff("extras", bands, Storage("float32", sparse=True)),
         }
 
-    def _tiff(
-        self, kind: str, names: list[str], storage: Storage, co: dict[str, str]
-    ) -> PartialTiff:
-        shape = (len(names), *self._raster.data.shape[1:])
+    def _tiff(self, kind: str, count: int, storage: Storage, reduction: int = 1) -> PartialTiff:
+        raster = self._raster
+        shape = (count, *(-(-size // reduction) for size in raster.data.shape[1:]))
+        co = self._co | ({"SPARSE_OK": "YES", "PREDICTOR": "1"} if storage.sparse else {})
         settings = WriteSettings.from_keywords({"dtype": storage.dtype, "co": co})
-        options = creation_options(settings, shape, self._raster.edges())
-        unknown = np.full(len(names), np.nan)
-        bands = Bands(tuple(names), unknown, unknown, np.isnan(unknown), (None,) * len(names))
-        layers = replace(self._raster, data=da.empty(shape, chunks=-1), bands=bands, tags={})
+        options = creation_options(settings, shape, [-(-at // reduction) for at in raster.edges()])
+        unknown = np.full(count, np.nan)
+        names = tuple(f"{kind} {number}" for number in range(1, count + 1))
+        layers = replace(
+            raster,
+            data=da.empty(shape, chunks=-1),
+            bands=Bands(names, unknown, unknown, np.ones(count, bool), (None,) * count),
+            transform=raster.transform @ Affine.scale(reduction),
+            tags={},
+        )
         encoder = Encoder(shape, storage, options)
         return PartialTiff(self._folder / kind, skeleton(layers, storage, options), encoder)
 
@@ -98,38 +107,36 @@ class _PartialCompact:
         return records
 
     def step(self, corner: Index) -> Step:
-        encoders = (tiff.encoder for tiff in self._tiffs.values())
-        return partial(_encode, self._code, *encoders, corner)
+        encoders = {kind: tiff.encoder for kind, tiff in self._tiffs.items()}
+        return partial(_encode, self._code, encoders, corner)
 
     def store(self, result: _Packets) -> Record:
         return {kind: tiff.store(result[kind]) for kind, tiff in self._tiffs.items()}
 
     def finish(self, records: list[Record], stem: str) -> tuple[Path, dict[str, Path]]:
         """The VRT, and its parts by their future names, still in the run's folder."""
-        extras = {
-            Part(*part).band
-            for record in records
-            for extent in record["extras"].values()
-            for part in extent["parts"]
-        }
-        mark, names = self._mark(records), {}
-        for kind, tiff in self._tiffs.items():
-            if kind == "maps" or extras:
-                tiff.finish([record[kind] for record in records])
-                names[kind] = f"{stem}.{mark}.{kind}.tif"
-        add_overviews(self._tiffs["maps"].path, self._tiffs["maps"].encoder.options)
+        extents = (extent for record in records for extent in record["extras"].values())
+        parts = (Part(*part) for extent in extents for part in extent["parts"])
+        extras = {part.band for part in parts if any(part.sizes)}
+        stem = f"{stem}.{self._mark(records)}"
+        names = {"maps": f"{stem}.maps.tif", "overview": f"{stem}.maps.tif.ovr"}
+        names |= {"extras": f"{stem}.extras.tif"} if extras else {}
+        for kind in names:
+            self._tiffs[kind].finish([record[kind] for record in records])
+        overview = self._tiffs["overview"]
+        add_overviews(overview.path, overview.encoder.options)
+        levels = [_REDUCTION * factor for factor in (1, *reductions(overview.encoder.shape[1:]))]
         whole = self._folder / "vrt"
-        whole.write_text(vrt_text(self._raster, self._code, names, extras), "utf-8")
+        whole.write_text(vrt_text(self._raster, self._code, names, extras, levels), "utf-8")
         return whole, {name: self._tiffs[kind].path for kind, name in names.items()}
 
     def _mark(self, records: list[Record]) -> str:
         """Part of the files' names, so that no VRT ever meets the maps of another result."""
         checksums = sorted(
-            [
-                *record["tile"],
-                *(e["checksum"] for kind in self._tiffs for e in record[kind].values()),
-            ]
+            [*record["tile"], extent["checksum"]]
             for record in records
+            for kind in self._tiffs
+            for extent in record[kind].values()
         )
         grid = [*self._raster.transform[:6], *self._raster.data.shape]
         content = json.dumps([checksums, grid]).encode() + self._code.weights.tobytes()
@@ -137,12 +144,14 @@ class _PartialCompact:
 
 
 def _encode(
-    code: TransformCode, maps: Encoder, extras: Encoder, corner: Index, tile: Tile | None
+    code: TransformCode, encoders: dict[str, Encoder], corner: Index, tile: Tile | None
 ) -> _Packets:
-    if tile is None:
-        return {"maps": maps.encode({}), "extras": extras.encode({})}
-    values, by_band = code.encode(tile)
-    return {
-        "maps": maps.encode({corner: values}),
-        "extras": extras.encode({(b, *corner[1:]): extra[None] for b, extra in by_band.items()}),
-    }
+    layers: dict[str, dict[Index, Tile]] = {}
+    if tile is not None:
+        maps, extras = code.encode(tile)
+        layers = {
+            "maps": {corner: maps},
+            "overview": reduced(maps, corner, _REDUCTION),
+            "extras": {(band, *corner[1:]): extra[None] for band, extra in extras.items()},
+        }
+    return {kind: encoder.encode(layers.get(kind, {})) for kind, encoder in encoders.items()}

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import rasterio
 import rasterio.shutil
 from rasterio._err import CPLE_BaseError
@@ -17,6 +18,8 @@ from rasterio.enums import Resampling
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from cmlptr_geo.writers.options import DEFAULT_BLOCK
+from cmlptr_geo.writers.schedule import Index
+from cmlptr_geo.writers.tiles import Tile
 
 _CACHE_BYTES = 128 * 2**20
 
@@ -27,6 +30,27 @@ def reductions(shape: Sequence[int]) -> list[int]:
     while max(shape) > DEFAULT_BLOCK * factors[-1]:
         factors.append(2 * factors[-1])
     return factors
+
+
+def reduced(tile: np.ndarray, corner: Index, factor: int) -> dict[Index, Tile]:
+    """The pixels of an overview that start in a tile, by their corner. Bands share gaps."""
+    band, top, left = corner
+    tile = tile[:, -top % factor :, -left % factor :]
+    if not tile.size:
+        return {}
+
+    def summed(values: np.ndarray) -> np.ndarray:
+        for _ in "yx":
+            total = values[:, ::factor].astype(np.float32)
+            for part in (values[:, first::factor] for first in range(1, factor)):
+                total[:, : part.shape[1]] += part
+            values = total.swapaxes(1, 2)
+        return values
+
+    valid = np.isfinite(tile[:1])
+    with np.errstate(invalid="ignore"):
+        means = summed(tile if valid.all() else np.where(valid, tile, 0)) / summed(valid)
+    return {(band, -(-top // factor), -(-left // factor)): means}
 
 
 def add_overviews(path: Path, options: Mapping[str, str]) -> None:

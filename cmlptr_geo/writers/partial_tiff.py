@@ -111,7 +111,7 @@ class PartialTiff:
         options, shares = self.encoder.options, np.array_split(block, CPU_COUNT)
         bands = list(chain(*pool.map(lambda share: [*compress([*share], options)], shares)))
         whole = part._replace(band=first, sizes=[len(data) for data in bands])
-        return Packet.of([whole], b"".join(bands))
+        return Packet.of([whole], bands)
 
     def _fill_empty_blocks(self) -> None:
         # Few readers but GDAL take a missing block for nodata. Each gets a copy of its own,
@@ -132,11 +132,11 @@ def _encode_tile(encoder: Encoder, corner: Index, tile: Tile | None) -> tuple[Pa
 def _append(path: Path, packet: Packet) -> Record:
     with path.open("ab") as file:
         start = file.tell()
-        file.write(packet.payload.data)
+        file.writelines(packet.payload)
+        end = file.tell()
         if hasattr(os, "posix_fadvise"):
             # Starts writing to disk, and frees what is written: the last flush is then quick.
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-    end = start + packet.payload.size
     return {"start": start, "end": end, "checksum": packet.checksum, "parts": packet.parts}
 
 

@@ -80,5 +80,7 @@ class Storage:
     def _round(self, values: np.ndarray, out: np.ndarray, top: int) -> None:
         from cmlptr_geo.writers.kernels import round_to_int16
 
-        if not round_to_int16(values, np.float32(1 / self.scale), out, top):
+        if not round_to_int16(
+            np.require(values, requirements="CW"), np.float32(1 / self.scale), out, top
+        ):
             raise OutOfRange

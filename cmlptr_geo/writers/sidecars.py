@@ -50,13 +50,19 @@ def parts_of(path: Path) -> list[Path]:
     return [path.with_name(unescape(stem) + rest) for stem, rest in names]
 
 
+def with_sidecars(files: Sequence[Path]) -> list[Path]:
+    """Each file, and the names under which GDAL keeps its overviews, masks and statistics."""
+    return [file.with_name(file.name + end) for file in files for end in ("", *_GDAL_SIDECARS)]
+
+
 def belongings(path: Path, inputs: Sequence[Path]) -> list[Path]:
     """The existing files that belong to the output at `path`, and to none of the inputs."""
-    own = [path.with_name(path.name + suffix) for suffix in (*_GDAL_SIDECARS, ".hdr")]
+    own = [*with_sidecars([path]), path.with_name(path.name + ".hdr")]
     # These are named by the stem alone: scene.hdr may as well be the header of scene.bsq.
     own += [header_path(path)] * _is_header_of(path) + [stac_path(path)] * _is_item_of(path)
     # A copy of a VRT under another name shares the parts of the original.
-    own += [part for part in parts_of(path) if part.name.rsplit(".", 3)[0] == path.stem]
+    parts = [part for part in parts_of(path) if part.name.rsplit(".", 3)[0] == path.stem]
+    own += with_sidecars(parts)
     others = [file for source in inputs for file in (source, header_path(source))]
     if format_of(path) is ENVI:  # its header names it, so an input of the same stem has no claim
         others = list(inputs)

@@ -14,7 +14,7 @@ from cmlptr_geo.arrays.labelled import without_credentials
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers.formats import ZARR, Format, check_settings, format_of
-from cmlptr_geo.writers.sidecars import belongings, holds, parts_of, sidecars
+from cmlptr_geo.writers.sidecars import belongings, holds, parts_of, sidecars, with_sidecars
 
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -123,7 +123,7 @@ def publish_file(
     parts = parts or {}
     for file in (whole, *parts.values()):
         _flush(file)
-    old, old_parts = belongings(path, inputs), parts_of(path)
+    old, old_parts = belongings(path, inputs), with_sidecars(parts_of(path))
     for name, part in parts.items():
         part.replace(path.with_name(name))
     # These go first: a crash in between must not leave new pixels under an old description.
@@ -132,8 +132,9 @@ def publish_file(
     whole.replace(path)
     for sidecar in texts:
         whole.with_name(sidecar.name).replace(sidecar)
-    for part in set(old).intersection(old_parts).difference(parts_of(path)):
-        part.unlink()
+    for part in set(old).intersection(old_parts):
+        if part.name not in parts:
+            part.unlink()
 
 
 def _flush(path: Path) -> None:

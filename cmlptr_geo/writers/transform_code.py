@@ -3,9 +3,9 @@
     band b = offset[b] + sum over k of weights[b, k] * map k + tolerance[b] * extra b
 
 Each band is measured in units of its tolerance, the RMS error that it may be given. In those units
-the maps are principal components, rounded to steps of sqrt(12), which is an error of 1. A band
-bears only its share of that error, so most are kept more closely. What the maps miss by several
-units, such as a rare absorption feature or a gap in one band, is that band's extra.
+the maps are principal components, rounded to steps of sqrt(12), which is an error of 1. The bands
+share the maps' errors; where each would bear over a fifth of one, the steps are finer. What the
+maps miss by several units, such as a rare absorption feature or a gap in one band, is an extra.
 """
 
 from __future__ import annotations
@@ -20,9 +20,11 @@ from cmlptr_geo.writers.quantise import INT16_MOST
 from cmlptr_geo.writers.raster import Raster
 from cmlptr_geo.writers.tiles import FactoredTile, Tile, strips
 
-_TOLERANCE = 1e-3  # of a band's mean magnitude; a fusion's own error is 10 to 100 times that
+_TOLERANCE = 2.5e-3  # of a band's mean magnitude: a seventh of the noise at 35 dB
 _LEAST_TOLERANCE = 1e-5  # of the cube's peak, which is about the error of int16
+_MOST_ROUNDING = 3e-4  # of that peak: half of int16's coarsest step
 _STEP = math.sqrt(12)
+_MOST_SHARE = 0.2
 _HEADROOM = 4
 _MOST_MISS = 5
 _SAMPLE_PIXELS = 2**15
@@ -42,7 +44,7 @@ class TransformCode:
         return np.isfinite(self.weights[:, 0])
 
     def encode(self, tile: Tile) -> tuple[np.ndarray, dict[int, np.ndarray]]:
-        """A tile's maps, with NaN for nodata, and the extras of the bands that need any."""
+        """A tile's maps, with NaN for nodata, and the extras of the bands that may need any."""
         maps, extras = (
             self._from_factors(tile) if isinstance(tile, FactoredTile) else self._from_pixels(tile)
         )
@@ -51,8 +53,8 @@ class TransformCode:
             maps -= excess
             for band in np.flatnonzero(self.used).tolist():
                 extras[band] = extras.get(band, 0) + np.tensordot(self.weights[band], excess, 1)
-        steps = {band: np.rint(extra / self.tolerance[band]) for band, extra in extras.items()}
-        return maps, {band: extra for band, extra in steps.items() if extra.any()}
+        # Adding 0 makes -0 into 0, which compresses better.
+        return maps, {b: np.rint(extra / self.tolerance[b]) + 0 for b, extra in extras.items()}
 
     def _from_factors(self, tile: FactoredTile) -> tuple[np.ndarray, dict[int, np.ndarray]]:
         basis = np.nan_to_num(tile.basis).astype(float)
@@ -103,7 +105,8 @@ def fit_code(raster: Raster) -> TransformCode:
     # The cube's coarse pixels hide what a fused result's maps hold, so all of those are kept.
     count = len(variances) if basis is not None else int((variances > 1).sum())
     axes = span @ rotation[:, ::-1][:, :count] if count else np.zeros((len(mean), 1))
-    steps = np.maximum(_STEP, _HEADROOM * abs(axes.T @ centred).max(axis=1, initial=0) / INT16_MOST)
+    step = _STEP * min(1, math.sqrt(_MOST_SHARE * len(axes) / axes.shape[1]))
+    steps = np.maximum(step, _HEADROOM * abs(axes.T @ centred).max(axis=1, initial=0) / INT16_MOST)
 
     def by_band(values: np.ndarray, fill: float) -> np.ndarray:
         full = np.full((len(used), *values.shape[1:]), fill, np.float32)
@@ -122,7 +125,7 @@ def _tolerances(spectra: np.ma.MaskedArray) -> np.ndarray:
     peak = float(abs(spectra).filled(0).max(initial=0)) or 1.0
     # Values that were int16 once have a rounding noise, which is not worth maps of its own.
     levels = np.unique(spectra.compressed())
-    rounding = min(np.diff(levels).min(initial=peak) / 2, _TOLERANCE / 3 * peak)
+    rounding = min(np.diff(levels).min(initial=peak) / 2, _MOST_ROUNDING * peak)
     least = max(_LEAST_TOLERANCE * peak, rounding)
     return np.maximum(_TOLERANCE * abs(spectra).mean(axis=1).filled(0), least)
 

@@ -7,7 +7,6 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 
-from cmlptr_geo.writers.overviews import reductions
 from cmlptr_geo.writers.quantise import INT16_NODATA
 from cmlptr_geo.writers.raster import Raster
 from cmlptr_geo.writers.tags import band_labels, dataset_tags
@@ -17,7 +16,11 @@ COMPACT_VERSION = 1
 
 
 def vrt_text(
-    raster: Raster, code: TransformCode, files: Mapping[str, str], extras: Collection[int]
+    raster: Raster,
+    code: TransformCode,
+    files: Mapping[str, str],
+    extras: Collection[int],
+    overviews: Collection[int],
 ) -> str:
     """`files` names the "maps", and the "extras" of the bands listed, in the VRT's folder."""
     _, height, width = raster.data.shape
@@ -40,8 +43,8 @@ def vrt_text(
             if index in extras:
                 terms.append((files["extras"], index, code.tolerance[index]))
             _add_sum(band, terms, code.offset[index])
-    factors = " ".join(map(str, reductions((height, width))))
-    _add(root, "OverviewList", factors, resampling="average")
+    if levels := [str(factor) for factor in overviews if factor <= min(height, width)]:
+        _add(root, "OverviewList", " ".join(levels), resampling="average")
     return tostring(root, "unicode") + "\n"
 
 

@@ -14,6 +14,8 @@ WHOLE_SCENE, CROP = 3600 * 3600 * 224, 300 * 300 * 224
         (8, 64, {"workers": 3}, CROP, 3),
         (8, 64, {"workers": 0}, WHOLE_SCENE, 0),
         (1, 64, {}, WHOLE_SCENE, 0),
+        (4, 64, {}, WHOLE_SCENE, 0),
+        (2, 64, {"memory_limit": "2GB"}, WHOLE_SCENE, 2),
         (32, 8, {}, WHOLE_SCENE, 4),
         (32, 64, {"memory_limit": "16GB"}, WHOLE_SCENE, 3),
     ],

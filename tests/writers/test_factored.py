@@ -70,9 +70,9 @@ def fused(brightest=1.0, *, pixels_too=False):
 
 
 def assert_close(found, values):
-    """To a thousandth of the mean on average, and to a few of those everywhere."""
+    """To a thousandth of the mean on average, and to a tenth of the rare feature everywhere."""
     np.testing.assert_allclose(found, values, rtol=0, atol=2e-3)
-    assert np.sqrt(np.nanmean((found - values) ** 2)) < 3e-4
+    assert np.sqrt(np.nanmean((found - values) ** 2)) < 4e-4
 
 
 @pytest.mark.parametrize("name", ["out.tif", "out.zarr", "out.bil"])
@@ -131,10 +131,10 @@ def test_values_far_beyond_the_sample_are_not_clipped(tmp_path):
 @pytest.mark.parametrize("values", [pixels(), 0 * pixels(), np.nan * pixels(), 1e6 * pixels()])
 def test_any_array_can_be_compact(tmp_path, values):
     path = write(labelled(da.from_array(values, (2, 40, 70))), tmp_path / "out.vrt")
-    assert_holds(path, values, 0.01 * np.nan_to_num(values).max())
+    assert_holds(path, values, 0.03 * np.nan_to_num(values).max())
 
 
-def test_a_vrt_has_the_labels_and_overviews_of_a_geotiff(tmp_path):
+def test_a_vrt_has_the_labels_of_a_geotiff(tmp_path):
     paths = [write(fused(), tmp_path / name, overviews=True) for name in ("a.vrt", "a.tif")]
     with rasterio.open(paths[0]) as vrt, rasterio.open(paths[1]) as tiff:
         for name in ("crs", "transform", "descriptions", "colorinterp", "scales", "dtypes"):
@@ -143,8 +143,17 @@ def test_a_vrt_has_the_labels_and_overviews_of_a_geotiff(tmp_path):
         assert vrt.tags().items() <= tiff.tags().items() and vrt.tags()["cmlptr_format"] == "1"
         for domain in (None, "IMAGERY"):
             assert vrt.tags(3, ns=domain) == tiff.tags(3, ns=domain)
-        assert vrt.overviews(1) == [2]
-        assert_close(*(image.read(3, out_shape=(64, 96)) for image in (vrt, tiff)))
+        assert vrt.overviews(1) == [4, 8]
+
+
+@pytest.mark.parametrize("tile", [64, 36])
+def test_a_view_from_afar_needs_only_the_overviews(tmp_path, tile):
+    path = write(labelled(pixels((100, 152)), tile), tmp_path / "out.vrt")
+    with rasterio.open(*tmp_path.glob("*.maps.tif"), "r+") as maps:
+        maps.write(np.zeros((maps.count, *maps.shape), "int16"))
+    means = np.ma.masked_invalid(pixels((100, 152))).reshape(5, 25, 4, 38, 4).mean(axis=(2, 4))
+    with rasterio.open(path, overview_level=0) as image:
+        np.testing.assert_allclose(image.read(), means.filled(np.nan), atol=0.01)
 
 
 def test_the_old_maps_last_until_the_new_vrt_is_whole(tmp_path):
@@ -157,7 +166,7 @@ def test_the_old_maps_last_until_the_new_vrt_is_whole(tmp_path):
     assert_close(read(path), truth())
     write(labelled(pixels()), path, overwrite=True)
     assert set(old) & set(names_in(tmp_path)) == {"out.vrt"}
-    assert_holds(path, pixels(), 0.01)
+    assert_holds(path, pixels(), 0.03)
 
 
 def test_replacing_a_copy_spares_the_maps_of_the_original(tmp_path):

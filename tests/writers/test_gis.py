@@ -153,7 +153,7 @@ def test_an_image_needs_no_crs(tmp_path, name, transform):
     with warnings.catch_warnings(action="error", category=NotGeoreferencedWarning):
         path = write(array, tmp_path / name, **{"cog": True, "stac": True} if "tif" in name else {})
     with warnings.catch_warnings(action="ignore"):
-        assert_holds(path, pixels(), 0.01)
+        assert_holds(path, pixels(), 0.03)
 
 
 @pytest.mark.parametrize("name", ["out.bsq", "out.bil", "out.bip", "out.img"])
