@@ -92,7 +92,8 @@ def open_cf(file: File, engine: str, settings: ReadSettings) -> list[Product]:
         if not layers:
             raise swath_error(file, "without y and x dimensions", "a gridded level")
         masks = [layer for layer in layers if coded_layer(layer.name, settings)]
-        spectral = _chosen(file, [x for x in layers if file.part or x.path not in _paths(masks)])
+        others = [layer for layer in layers if file.part or layer.path not in _paths(masks)]
+        spectral = _chosen(file, others or layers)
         masks = [layer for layer in masks if layer.path not in _paths(spectral)]
         product = product_of(file, engine, spectral, masks, settings)
         times = _times(file, spectral[0], settings)
@@ -146,10 +147,14 @@ def product_of(
 
 def finest_of_each(layers: Sequence[Layer]) -> list[Layer]:
     """Stores repeat a variable at coarser resolutions, in other groups."""
-    largest: dict[str, int] = {}
+    copies: dict[tuple[str, int], list[Layer]] = {}
     for layer in layers:
-        largest[layer.name] = max(largest.get(layer.name, 0), layer.image.size)
-    return [layer for layer in layers if layer.image.size == largest[layer.name]]
+        copies.setdefault((layer.name, layer.image.sizes["band"]), []).append(layer)
+    coarser = set()
+    for own in (own for own in copies.values() if len(own) > 1):
+        areas = {layer.path: abs(part_of(layer.image).transform.determinant) for layer in own}
+        coarser |= {path for path, area in areas.items() if area > 1.01 * min(areas.values())}
+    return [layer for layer in layers if layer.path not in coarser]
 
 
 def _named_groups(file: File) -> list[str] | None:
@@ -215,7 +220,8 @@ def _times(file: File, layer: Layer, settings: ReadSettings) -> list[datetime | 
     count = layer.stored.sizes[dim]
     if count > MAX_DATES:
         raise CmlptrError(f"{file} has {count} dates along {dim!r}; cut it to {MAX_DATES} or fewer")
-    steps = xr.DataArray(np.arange(count), {"time": ("time", *_labels(layer.stored[dim]))})
+    labels = layer.stored[dim]
+    steps = xr.DataArray(np.arange(count), {"time": ("time", labels.values, labels.attrs)})
     times = [time_of(step) for step in steps]
     if count > 1 and file.part == layer.name and layer.image.sizes["band"] == 1:
         raise CmlptrError(
@@ -230,10 +236,6 @@ def _times(file: File, layer: Layer, settings: ReadSettings) -> list[datetime | 
             f" with {option('date')}"
         )
     return times
-
-
-def _labels(coordinate: xr.DataArray) -> tuple[np.ndarray, dict[Any, Any]]:
-    return coordinate.values, coordinate.attrs
 
 
 def _at_step(product: Product, step: int, time: datetime | None) -> Product:

@@ -43,17 +43,19 @@ _AUXILIARY = (
     r"|uncert|unc|glt|igm|obs|loc)(_ort|_img|_clip|_small|_large)*$"
     r"|-QL_|_h2o_v\w+_img$|^EMIT_L\w\w_(MASK|RFLUNCERT|OBS)_"
 )
+_SIDECAR = r".*(\.(aux\.xml|ovr|msk|tfw|pgw|jgw|prj|sta|enp|md5)|_ANG\.txt)"
 
 
 def is_auxiliary(file: File) -> bool:
     """Whether a file's name says that it goes with an image, rather than being one."""
-    return bool(re.search(_AUXILIARY, file.stem))
+    return bool(re.search(_AUXILIARY, file.stem) or matching([file], _SIDECAR))
 
 
 def leads_in(container: File) -> list[File | stac.Item]:
     """Headers, items and band files of known products; failing those, the images."""
     files = _with_zipped_stores(container)
-    headers = [*_one_per_scene(matching(files, _HEADERS)), *(f for f in files if f.is_store)]
+    headers = _one_per_scene(matching(files, _HEADERS))
+    headers += [file for file in files if file.is_store or planetscope.is_composite(file)]
     free = [file for file in files if not any(_belongs(file, header) for header in headers)]
     described = filter(stac_items.holds_item, matching(free, r".*\.json")[:MAX_ITEMS])
     items = [(file.folder, stac.as_item(file)) for file in described]
@@ -102,7 +104,9 @@ def _belongs(file: File, header: File) -> bool:
     """Whether the header stands for this file too."""
     if matching([header], sentinel2.METADATA):
         return str(file).startswith(f"{header.folder}/")
-    scene = re.split(r"(?i)_MTL\.|-METADATA\.|_\dB_Analytic|_Analytic|\.dim$", header.name)[0]
+    scene = re.split(r"(?i)_MTL\.|-METADATA\.|_\dB_Analytic|_Analytic|dim$|\.tiff?$", header.name)[
+        0
+    ]
     return not header.is_store and str(file).startswith(f"{header.folder}/{scene}")
 
 

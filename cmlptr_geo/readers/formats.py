@@ -82,7 +82,7 @@ def _open_all(inputs: Sequence[Any], settings: ReadSettings, listed: bool) -> li
         for product in found:
             # A pattern may catch a header and its data, which lead to the same product.
             first = leads.setdefault(product.images[0].source, position)
-            if inputs[first] == given:
+            if inputs[first] == given or not isinstance(given, File):
                 products.append(_with_time(product))
     return with_listed_masks(named_after_files(products), masks, settings)
 
@@ -93,10 +93,9 @@ def _with_time(product: Product) -> Product:
 
 def _open_file(file: File, settings: ReadSettings) -> list[Product]:
     if file.is_store:
-        groups = eopf.own_groups(file)
-        return (
-            [eopf.open_scene(file, groups, settings)] if groups else open_cf(file, "zarr", settings)
-        )
+        if groups := eopf.own_groups(file):
+            return [eopf.open_scene(file, groups, settings)]
+        return open_cf(file, "zarr", settings)
     if file.is_folder:
         return _open_container(file, settings)
     if file.is_local and not (file.member or Path(file.path).is_file()):

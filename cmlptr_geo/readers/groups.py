@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import posixpath
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
@@ -67,10 +67,13 @@ def open_tree(file: File, engine: str, groups: list[str] | None = None) -> Itera
         yield {group: _completed(group, stored) for group in stored}
 
 
-def group_names(file: File, engine: str) -> list[str]:
-    """The root, and every group that holds an array."""
-    if engine == "scipy" or not file.is_local:  # a server's folders cannot be listed
+def group_names(file: File, engine: str, likely: Sequence[str] = ()) -> list[str]:
+    """The root, and every group that holds an array. A server is only asked for `likely` ones."""
+    if engine == "scipy":
         return [""]
+    if not file.is_local:
+        with _root(file, engine) as root:
+            return ["", *(group for group in likely if group in root)]
     paths = (name.rpartition("/")[0] for name in array_shapes(file, engine))
     return list(dict.fromkeys(["", *paths]))
 

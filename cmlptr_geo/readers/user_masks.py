@@ -93,16 +93,15 @@ def _with_own_layer(product: Product, settings: ReadSettings, name: str) -> Prod
 
 
 def _open(file: File, settings: ReadSettings) -> Mask:
-    name, given = file.stem, given_rule(settings)
+    given = given_rule(settings)
     chosen = None if settings.mask_layer is None else str(settings.mask_layer)
     if file.suffix == ".hdr":
         file = envi.find_data(file)
     if matching([file], emit.MASK):
         mask = emit.open_mask(file, settings)
     elif matrices.is_matrix(file):
-        (image,) = matrices.open_matrix(
-            replace(file, part=file.part or chosen), ReadSettings()
-        ).images
+        array = replace(file, part=file.part or chosen)
+        (image,) = matrices.open_matrix(array, ReadSettings()).images
         mask = Mask(_PLAIN, image.source, image.transform, None, any_set)
     elif (file.part or chosen) and (engine := cf.engine_of(file)):
         name = file.part or str(chosen)
@@ -135,7 +134,7 @@ def _open_raster(file: File, settings: ReadSettings) -> Mask:
 
 
 def _placed(mask: Mask, base: Part) -> Mask:
-    if not mask.transform.is_identity or mask.crs:
+    if not mask.transform.is_identity:
         return mask
     if mask.source.shape[1:] != base.shape[1:]:
         raise CmlptrError(

@@ -138,6 +138,8 @@ def test_planetscope_composites_and_classic_doves(tmp_path, image, mask, instrum
     usable[0], usable[5] = ~CLOUD, CLOUD
     raster(tmp_path / f"{image}.tif", STORED[:4])
     raster(tmp_path / f"{mask}.tif", usable)
+    item = {"type": "Feature", "stac_version": "1", "assets": {"a": {"href": f"{image}.tif"}}}
+    (tmp_path / "item.json").write_text(json.dumps(item))
     if instrument:
         (tmp_path / "1_metadata.json").write_text(json.dumps({"instrument": instrument}))
     array = open_raster(tmp_path)
@@ -234,6 +236,7 @@ def test_a_listed_mask_goes_to_the_image_of_its_name(tmp_path):
 
 def test_a_header_listed_with_its_data_is_one_product(tmp_path):
     envi(tmp_path / "a.img", STORED, "acquisition time = 2024-06-12T12:00:00+02:00")
+    (tmp_path / "a.img.aux.xml").write_text("<PAMDataset/>")
     (product,) = products(*tmp_path.iterdir())
     assert product.time == datetime(2024, 6, 12, 10, tzinfo=UTC)
 

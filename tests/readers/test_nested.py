@@ -57,10 +57,14 @@ def test_a_cube_in_a_group_takes_its_grid_from_the_root(tmp_path, name):
 
 def test_two_cubes_of_one_name_are_never_chosen_between(tmp_path):
     cube = xr.Dataset({"cube": (("band", "y", "x"), STORED)}, axes())
-    path = save(tmp_path / "a.nc", {None: xr.Dataset(), "vnir": cube, "swir": cube + 1})
+    path = save(
+        tmp_path / "a.nc", {None: xr.Dataset(), "vnir": cube, "swir": cube.isel(band=[0, 1]) + 1}
+    )
     with pytest.raises(CmlptrError, match="swir/cube; choose one"):
         open_raster(path)
-    assert_values(open_raster(f"{path}#swir"), STORED + 1)
+    assert_values(open_raster(f"{path}#swir"), STORED[:2] + 1)
+    pyramid = {None: xr.Dataset(), "1": cube.coarsen(x=2, y=2).mean(), "0": cube}
+    assert_values(open_raster(save(tmp_path / "b.zarr", pyramid)), STORED)
 
 
 def test_each_step_of_a_time_axis_is_a_product_with_its_own_mask(tmp_path):

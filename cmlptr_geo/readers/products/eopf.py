@@ -37,11 +37,7 @@ def own_groups(file: File) -> list[str]:
     """The groups to read, or none if this is another kind of store."""
     if file.part:
         return []
-    if not file.is_local:  # a server's folders cannot be listed
-        return (
-            [*_BANDS, *([_CLASSES] if "L2A" in file.name else [])] if "_MSIL" in file.name else []
-        )
-    present = group_names(file, "zarr")
+    present = group_names(file, "zarr", (*_BANDS, _CLASSES))
     found = [group for group in (*_BANDS, _CLASSES) if group in present]
     return found if set(found) & set(_BANDS) else []
 

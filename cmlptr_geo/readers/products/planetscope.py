@@ -24,13 +24,14 @@ _CLASSIC_SCENE = r"\d{8}_\d{6}_(\d_)?(0[c-f]\w\w|10[0-4]\w)_"
 
 
 def is_scene(file: File, bands: Bands) -> bool:
-    if len(bands) not in _NAMES:
-        return False
-    if matching([file], _COMPOSITE):
-        beside = rf"{re.escape(_scene(file))}_(udm2.*\.tiff?|metadata\.json)"
-        if matching(file.siblings(), beside):
-            return True
-    return bool(matching([file], IMAGE)) or [name.lower() for name in bands.names] == _NAMES[8]
+    named = [name.lower() for name in bands.names] == _NAMES[8]
+    return len(bands) in _NAMES and (named or is_composite(file) or bool(matching([file], IMAGE)))
+
+
+def is_composite(file: File) -> bool:
+    """Anyone may call a file so, and Planet's is told by what lies beside it."""
+    beside = rf"{re.escape(_scene(file))}_(udm2.*\.tiff?|metadata\.json)"
+    return bool(matching([file], _COMPOSITE) and matching(file.siblings(), beside))
 
 
 def as_scene(product: Product, settings: ReadSettings) -> Product:
