@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from difflib import get_close_matches
 from typing import Any
 
 import xarray as xr
 
 from cmlptr_geo.align import Image
-from cmlptr_geo.fusion import plan, prepare
+from cmlptr_geo.catalog import CHOICE_TAG, find
+from cmlptr_geo.fusion import Plan, plan, prepare
 from cmlptr_geo.quality.self_check import SelfCheck, check_fusion
-from cmlptr_geo.settings import FuseSettings
+from cmlptr_geo.settings import FuseSettings, ReadSettings
+from cmlptr_geo.settings.searching import CatalogSettings
 
 
-def fuse(hsi: Image, msi: Image, **settings: Any) -> xr.DataArray:
+def fuse(hsi: Image, msi: Image | None = None, **settings: Any) -> xr.DataArray:
     """Give a hyperspectral cube the detail of a finer image of the same place.
 
     A bounded sample is read at once, to calibrate. The rest is computed tile by tile when it is
@@ -25,9 +28,12 @@ def fuse(hsi: Image, msi: Image, **settings: Any) -> xr.DataArray:
     msi
         The fine image: a path, a DataArray, a Dataset with a variable for each band, or a list of
         paths or DataArrays of any resolutions. Its CRS and grid need not match the cube's.
+        Several dates come as a list, or along a time axis. Leave it out to search a `catalog`.
     **settings
         The options of ``cmlptr fuse``: `method`, `rank`, `gamma`, `srf`, `psf_fwhm`, `register`,
-        `tile`, `overlap` and `bounds`. What is not given is estimated from the pair.
+        `tile`, `overlap`, `bounds`, `aoi`, `res` and `fill_gaps`. What is not given is estimated
+        from the pair. `catalog`, `collection`, `date`, `days` and `max_dates` find the fine images
+        in a STAC API.
 
     Returns
     -------
@@ -40,10 +46,11 @@ def fuse(hsi: Image, msi: Image, **settings: Any) -> xr.DataArray:
     CmlptrError
         If the two cannot be fused. The message names the cause and the remedy.
     """
-    return prepare(plan(hsi, msi, FuseSettings.from_keywords(settings))).cube()
+    planned, attrs = _plan(hsi, msi, settings)
+    return prepare(planned).cube().assign_attrs(attrs)
 
 
-def uncertainty(hsi: Image, msi: Image, **settings: Any) -> xr.DataArray:
+def uncertainty(hsi: Image, msi: Image | None = None, **settings: Any) -> xr.DataArray:
     """Predict the error of `fuse(hsi, msi, **settings)`, pixel by pixel, with no reference.
 
     Returns
@@ -53,10 +60,11 @@ def uncertainty(hsi: Image, msi: Image, **settings: Any) -> xr.DataArray:
         error over bands, in the cube's units. Band 2, "disagreement", is 1 where the two images
         show different things, such as a cloud or a harvested field, and 0 elsewhere.
     """
-    return prepare(plan(hsi, msi, FuseSettings.from_keywords(settings))).uncertainty()
+    planned, attrs = _plan(hsi, msi, settings)
+    return prepare(planned).uncertainty().assign_attrs(attrs)
 
 
-def self_check(hsi: Image, msi: Image, **settings: Any) -> SelfCheck:
+def self_check(hsi: Image, msi: Image | None = None, **settings: Any) -> SelfCheck:
     """Score the fusion of a pair without a ground truth, on a sample of bounded size.
 
     The result is degraded to each input and compared with it. Then both inputs are degraded by the
@@ -79,5 +87,19 @@ def self_check(hsi: Image, msi: Image, **settings: Any) -> SelfCheck:
         If fusion does not beat upsampling, if the scene is too small to tell, or if the result is
         far from either input.
     """
-    fusion = prepare(plan(hsi, msi, FuseSettings.from_keywords(settings)))
+    fusion = prepare(_plan(hsi, msi, settings)[0])
     return check_fusion(fusion, fusion.plan.sample())
+
+
+def _plan(hsi: Image, msi: Image | None, keywords: dict[str, Any]) -> tuple[Plan, dict[str, str]]:
+    """The plan, and the attributes that say where its fine images were found."""
+    own = CatalogSettings.names()
+    # A misspelt name goes to the group that can suggest the right one.
+    near = [key for key in keywords if get_close_matches(key, own, cutoff=0.8)]
+    searching = CatalogSettings.from_keywords({key: keywords.pop(key) for key in near})
+    fusing = FuseSettings.from_keywords(keywords)
+    searching.check_against(msi is not None)
+    if msi is not None:
+        return plan(hsi, msi, fusing), {}
+    choice, dates = find(hsi, searching, fusing, ReadSettings())
+    return plan(hsi, dates, fusing), {CHOICE_TAG: choice.as_tag()}

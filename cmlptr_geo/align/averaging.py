@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, cast
 
 import dask.array as da
 import numpy as np
@@ -18,7 +17,7 @@ from cmlptr_geo.align.source import Source
 from cmlptr_geo.arrays.decoding import Decoding
 from cmlptr_geo.geometry.grid import TOLERANCE, Grid, Window, intersect, is_empty, shape_of
 from cmlptr_geo.geometry.tiles import Tiling
-from cmlptr_geo.readers import WindowReader
+from cmlptr_geo.readers import Reader
 
 _VALUES_AT_ONCE = 2**22
 
@@ -33,8 +32,8 @@ def averaged(source: Source, grid: Grid, bands: list[int]) -> Source:
     tiling = Tiling(grid.shape, max(int(math.sqrt(_VALUES_AT_ONCE / values)), 1))
     reader = None
     if source.reader:
-        reader = cast(WindowReader, _Reader(source.reader, mean, tiling.side))
-        data = da.empty((len(bands), *grid.shape), dtype=np.float32, chunks=-1)  # never computed
+        reader = _Reader(source.reader, mean, tiling)
+        data = reader.lazy()
     else:
         token = tokenize(source, repr((mean, tiling)))
         needs = {index: mean.needs(tiling.window(index)) for index in tiling}
@@ -47,14 +46,13 @@ def averaged(source: Source, grid: Grid, bands: list[int]) -> Source:
             chunks=((len(bands),), *tiling.chunks),
             meta=np.empty((0, 0, 0), np.float32),
         )
-    count = len(bands)
     return replace(
         source,
         array=xr.DataArray(data, dims=("band", "y", "x")),
         reader=reader,
         grid=grid,
         bands=source.bands.take(bands),
-        decoding=Decoding((), (1.0,) * count, (0.0,) * count, (True,) * count),
+        decoding=Decoding.nothing(np.ones(len(bands), bool)),
     )
 
 
@@ -108,16 +106,15 @@ def _block(
     return mean(tiling.window(block_id[1:]), stored)
 
 
-@dataclass(frozen=True)
-class _Reader:
-    """Reads a window in squares of `side` large pixels."""
+class _Reader(Reader):
+    """Reads a window in squares no larger than those of a tiling."""
 
-    reader: WindowReader
-    mean: _AreaMean
-    side: int
+    may_keep_padding = False
 
-    def __dask_tokenize__(self) -> Any:
-        return tokenize(self.reader, repr(self.mean))
+    def __init__(self, reader: Reader, mean: _AreaMean, tiling: Tiling) -> None:
+        self.reader, self.mean, self.side = reader, mean, tiling.side
+        self.shape, self.files = (len(mean.bands), *tiling.shape), reader.files
+        self.token = tokenize(reader, repr(mean), self.shape)
 
     def read(self, rows: slice, cols: slice) -> np.ndarray:
         squares = Tiling(shape_of((rows, cols)), self.side)

@@ -16,7 +16,7 @@ from cmlptr_geo.geometry.grid import Window, enclose, grow, intersect, is_empty,
 from cmlptr_geo.geometry.polygons import Polygons
 from cmlptr_geo.geometry.tiles import Tiling
 from cmlptr_geo.imagery.patch import Layer, Patch
-from cmlptr_geo.readers import WindowReader
+from cmlptr_geo.readers import Reader
 from cmlptr_geo.resources import one_blas_thread
 
 TileFunction = Callable[[Patch, Window], Any]
@@ -30,7 +30,7 @@ class Cutter:
     views: tuple[View, ...]
     margins: tuple[int, ...]
     decoding: Decoding
-    reader: WindowReader | None
+    reader: Reader | None
 
     def needs(self, window: Window) -> Window:
         """The input's pixels that the layers are made from."""
@@ -63,7 +63,8 @@ def _filling(layer: Layer, window: Window) -> Layer:
         return layer
     rows, cols = (np.arange(span.start, span.stop, dtype=float) for span in window)
     values = np.full((len(layer.values), *shape_of(window)), np.nan, np.float32)
-    values[:, *np.ix_(np.isin(rows, layer.rows), np.isin(cols, layer.cols))] = layer.values
+    down, across = np.ix_(np.isin(rows, layer.rows), np.isin(cols, layer.cols))
+    values[:, down, across] = layer.values
     return Layer(values, rows, cols, layer.step)
 
 

@@ -15,6 +15,7 @@ from cmlptr_geo.jobs.cluster import Cluster
 from cmlptr_geo.jobs.job import Job
 from cmlptr_geo.jobs.run import plan_job, run_job
 from cmlptr_geo.settings import ClusterSettings, FuseSettings, ReadSettings, WriteSettings
+from cmlptr_geo.settings.searching import CatalogSettings
 
 
 def _output_path(_: click.Context, __: click.Parameter, text: str) -> Path:
@@ -26,14 +27,15 @@ def _output_path(_: click.Context, __: click.Parameter, text: str) -> Path:
 
 @click.command()
 @click.argument("hsi")
-@click.argument("msi", nargs=-1, required=True)
+@click.argument("msi", nargs=-1)
 @click.option(
     "-o",
     "--output",
     callback=_output_path,
     required=True,
     metavar="OUT.tif",
-    help="The GeoTIFF to write, or a Zarr store if the name ends in .zarr.",
+    help="The GeoTIFF to write; or by its name a compact .vrt, a .zarr store, or ENVI's .bsq, "
+    ".bil or .bip.",
 )
 @click.option(
     "--uncertainty", type=Path, metavar="FILE.tif", help="Also write each pixel's predicted error."
@@ -41,7 +43,10 @@ def _output_path(_: click.Context, __: click.Parameter, text: str) -> Path:
 @click.option(
     "--report", type=Path, metavar="FILE.html", help="Also write a page to judge the result by."
 )
-@click.option("--dry-run", is_flag=True, help="Print grid, tiles, memory and disk; write nothing.")
+@click.option(
+    "--dry-run", is_flag=True, help="Print dates, grid, tiles, memory and disk; write nothing."
+)
+@settings_options(CatalogSettings, "searching")
 @settings_options(FuseSettings, "fusing")
 @settings_options(WriteSettings, "writing")
 @settings_options(ClusterSettings, "running")
@@ -50,9 +55,11 @@ def _output_path(_: click.Context, __: click.Parameter, text: str) -> Path:
 def fuse(dry_run: bool, running: ClusterSettings, **parts: Any) -> None:
     """Fuse the coarse cube HSI with the fine image MSI.
 
-    Each is a raster, or a product's folder or ZIP. MSI may be several band files. The result has
-    the bands of HSI on the grid of MSI.
+    Each is a raster, or a product's folder or ZIP. MSI may be several band files, tiles or dates;
+    leave it out to find them with --catalog. The result has the bands of HSI on the grid of MSI.
     """
+    if not (parts["msi"] or parts["searching"].catalog):
+        raise click.UsageError("Missing argument 'MSI...'. Give a fine image, or --catalog.")
     job = Job(**parts)
     with Cluster(running) as cluster:
         if dry_run:

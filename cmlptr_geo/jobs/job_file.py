@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from cmlptr_geo.align.aoi import aoi_file
 from cmlptr_geo.arrays.labelled import without_credentials
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.jobs.job import Job
@@ -24,6 +25,7 @@ from cmlptr_geo.settings import (
     WriteSettings,
 )
 from cmlptr_geo.settings.checks import refuse_unknown
+from cmlptr_geo.settings.searching import CatalogSettings
 from cmlptr_geo.writers.options import checked_options
 from cmlptr_geo.writers.target import local_path
 
@@ -35,6 +37,7 @@ _BACKSLASH_HINT = "; put paths with backslashes in single quotes"
 _GROUPS: dict[str, tuple[type[Settings], str]] = {
     "hsi_reading": (ReadSettings, "hsi_"),
     "msi_reading": (ReadSettings, "msi_"),
+    "searching": (CatalogSettings, ""),
     "fusing": (FuseSettings, ""),
     "writing": (WriteSettings, ""),
 }
@@ -55,7 +58,7 @@ def read_jobs(path: Path) -> dict[str, Job]:
         for number, scene in enumerate(scenes, 1):
             with _at(f"scene {number}"):
                 _check_keys(scene, ["name", *_INPUT_KEYS, *_OUTPUT_KEYS, *_SETTING_KEYS])
-                job = _job(defaults | scene, folder)
+                job = _job(_with_defaults(scene, defaults), folder)
                 name = _text(scene, "name" if "name" in scene else "output")
                 if name in jobs:
                     raise CmlptrError(f"an earlier scene is called {name!r} too; rename one")
@@ -132,11 +135,21 @@ def _sections(document: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, 
     return defaults, scenes
 
 
+def _with_defaults(scene: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    """A scene's own fine image replaces the default catalogue, and the other way round."""
+    replaced = CatalogSettings.names() if "msi" in scene else ["msi"] * ("catalog" in scene)
+    return {key: value for key, value in defaults.items() if key not in replaced} | scene
+
+
 def _job(values: Mapping[str, Any], folder: Path) -> Job:
-    for key in (*_INPUT_KEYS, "output"):
+    for key in ("hsi", "catalog" if "catalog" in values else "msi", "output"):
         if key not in values:
-            raise CmlptrError(f"{key!r} is missing; each scene needs hsi, msi and output")
-    fine = values["msi"] if isinstance(values["msi"], list) and values["msi"] else [values["msi"]]
+            raise CmlptrError(
+                f"{key!r} is missing; each scene needs hsi, msi or catalog, and output"
+            )
+    fine = values.get("msi", [])
+    if "msi" in values and not (isinstance(fine, list) and fine):
+        fine = [fine]
     targets: dict[str, Any] = {
         key: local_path(_located(_text(values, key), folder))
         for key in _OUTPUT_KEYS
@@ -169,6 +182,8 @@ def _names_a_file(setting: str, value: str, folder: Path) -> bool:
         return value.lower() != "none"
     if setting == "wavelengths":
         return not re.fullmatch(r"[\d\s.,;eE+-]*(nm|um|µm)?", value)
+    if setting == "aoi":
+        return aoi_file(value) is not None
     if setting == "srf":
         return bool(re.search(r"[./\\]", value)) or os.path.isfile(folder / value)  # noqa: PTH113
     return False

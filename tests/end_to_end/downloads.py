@@ -1,10 +1,12 @@
-"""An EnMAP ZIP and a Sentinel-2 SAFE folder of one made scene, laid out as they are delivered."""
+"""An EnMAP ZIP and a Sentinel-2 SAFE folder of one made scene, laid out as delivered."""
 
 import shutil
 
 import numpy as np
+import rasterio.shutil
 from affine import Affine
 
+from tests.catalog.servers import item
 from tests.end_to_end.analyst import COARSE, FINE, write
 
 # Each band's place in the metadata's lists, centre, width and pixel size.
@@ -79,3 +81,18 @@ def sentinel2(path, truth):
         f"<BOA_QUANTIFICATION_VALUE>10000</BOA_QUANTIFICATION_VALUE>{''.join(facts)}"
         "</Level-2A_User_Product>"
     )
+
+
+def catalogued(folder, safe, truth, day):
+    """A STAC item of the SAFE's bands in Earth Search's manner, with the files in `folder`."""
+    name, assets = f"S2B_T33UUU_{day.replace('-', '')}T101559_L2A", {}
+    for file in sorted(safe.rglob("*.jp2")):
+        band = file.stem.split("_")[2]
+        rasterio.shutil.copy(file, folder / f"{name}_{band}.tif", driver="COG")
+        assets[band.lower()] = {"href": f"{name}_{band}.tif", "roles": ["data"]}
+        if band in SENTINEL2:
+            assets[band.lower()] |= {
+                "eo:bands": [{"name": band, "center_wavelength": SENTINEL2[band][1] / 1000}],
+                "raster:bands": [{"nodata": 0, "scale": 0.0001, "offset": -0.1}],
+            }
+    return item(name, day, truth, assets, "sentinel-2-c1-l2a", platform="sentinel-2b")

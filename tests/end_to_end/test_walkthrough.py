@@ -1,4 +1,4 @@
-"""The walk-through's commands and code run as printed, on made downloads with its names."""
+"""The walk-through's commands and code run as printed, on made downloads and a made catalogue."""
 
 import re
 import shlex
@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from tests.catalog.servers import redirect_names, serving
 from tests.end_to_end import downloads
 from tests.end_to_end.analyst import scaled
 from tests.jobs.commands import succeed
@@ -30,14 +31,25 @@ def walk(tmp_path_factory):
     names = dict(re.findall(r"^(\w+)=(\S+)$", script, re.M))
     downloads.enmap(folder / names["HSI"], scene.hsi)
     downloads.sentinel2(folder / names["MSI"], scene.truth)
+    downloads.sentinel2(folder / "changed", make_scene((96, 96), bands=224, seed=1).truth)
+    (folder / "served").mkdir()
+    items = [
+        downloads.catalogued(folder / "served", folder / safe, scene.truth, day)
+        for safe, day in [("changed", "2024-06-12"), (names["MSI"], "2024-06-17")]
+    ]
+    (folder / "jobs.toml").write_text("".join(blocks("toml")))
     commands = re.findall(r"^cmlptr (.*)", Template(script).substitute(names), re.M)
-    with chdir(folder):
-        printed = "".join(succeed(*shlex.split(command)).output for command in commands)
+    with serving(folder / "served", items) as server, pytest.MonkeyPatch.context() as patch:
+        redirect_names(patch, server)
+        with chdir(folder):
+            printed = "".join(succeed(*shlex.split(command)).output for command in commands)
+            exec("".join(blocks("python")), {})
     return SimpleNamespace(folder=folder, scene=scene, printed=printed)
 
 
-def test_two_downloads_give_a_sharp_cube(walk):
-    result, truth = scaled(walk.folder / "fused.tif"), walk.scene.truth
+@pytest.mark.parametrize("name", ["fused.tif", "from-downloads.tif"])
+def test_one_download_or_two_give_a_sharp_cube(walk, name):
+    result, truth = scaled(walk.folder / name), walk.scene.truth
     missing = np.zeros(truth.shape, bool)
     missing[downloads.EMPTY_BANDS] = True
     missing[:, *downloads.CUBE_CLOUD] = missing[:, *downloads.FINE_CLOUD] = True
@@ -51,12 +63,10 @@ def test_the_log_reads_as_shown(walk):
     for line in "".join(blocks("text")).splitlines():
         assert re.search(re.sub(r"(\\-)?\d[\d\\.]*", r"-?[\\d.e-]+", re.escape(line)), walk.printed)
     offsets = re.findall(r"offset (-?[\d.e-]+),", walk.printed)
-    assert len(offsets) == 10
+    assert len(offsets) == 20
     assert np.abs(np.array(offsets, float)).max() < 0.03
 
 
 def test_python_gives_the_same_pixels(walk):
-    with chdir(walk.folder):
-        exec("".join(blocks("python")), {})
     ours, theirs = (scaled(walk.folder / name) for name in ("from-python.tif", "fused.tif"))
     np.testing.assert_allclose(ours, theirs, atol=2e-4)

@@ -1,0 +1,54 @@
+"""The settings of a search for fine images."""
+
+from __future__ import annotations
+
+import datetime
+from dataclasses import dataclass, fields
+from typing import Any
+
+from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.settings import checks
+from cmlptr_geo.settings.base import Settings, setting
+
+
+def _day(value: Any) -> str:
+    """From text, or from the dates of TOML, Python, NumPy and pandas."""
+    try:
+        return datetime.datetime.fromisoformat(str(value).strip()).date().isoformat()
+    except ValueError:
+        raise checks._Wanted("a day such as 2024-06-12") from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class CatalogSettings(Settings):
+    """Where and when to look for fine images, if none is given."""
+
+    catalog: str | None = setting(
+        None,
+        "Find the fine images in this STAC API: a URL, earth-search or planetary-computer.",
+        "URL|NAME",
+        check=checks.text,
+    )
+    collection: str | None = setting(
+        None, "The collection to search; by default Sentinel-2 Level 2A.", "ID", check=checks.text
+    )
+    date: str | None = setting(
+        None, "The day to search around; by default the cube's.", "YYYY-MM-DD", check=_day
+    )
+    days: int = setting(30, "Days to search before and after it.", "N", least=0, most=3660)
+    max_dates: int = setting(4, "The most dates to take from the catalogue.", "N", least=1)
+
+    def check_against(self, has_fine_image: bool) -> None:
+        """There must be a fine image or a catalogue, and not both."""
+        if has_fine_image and self.catalog:
+            raise CmlptrError("both a fine image and a catalogue are given; leave one out")
+        if not (has_fine_image or self.catalog):
+            raise CmlptrError(
+                "no fine image is given; name one after the cube, or a catalogue to find it in, "
+                "as in --catalog earth-search (catalog= in Python and job files)"
+            )
+        for item in fields(self) if has_fine_image else ():
+            if getattr(self, item.name) != item.default:
+                hint = "; --msi-date picks one of the dates given" * (item.name == "date")
+                flag = item.name.replace("_", "-")
+                raise CmlptrError(f"--{flag} is for a search with --catalog, so leave it out{hint}")
