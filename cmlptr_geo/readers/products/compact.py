@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import cast
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -96,9 +97,13 @@ def _source(file: File, root: Element) -> CompactSource | None:
         return None
 
     def layers(name: str, numbers: list[int]) -> GdalSource:
-        if part := file.sibling(name):
-            return GdalSource(part, (len(numbers), *size), tuple(numbers))
-        raise CmlptrError(f"{file} keeps its pixels in {name}; put that file beside it")
+        part = file.sibling(name)
+        if part is None:
+            raise CmlptrError(f"{file} keeps its pixels in {name}; put that file beside it")
+        whole = cast(GdalSource, open_gdal(part, ReadSettings()).images[0].source)
+        if whole.shape[1:] != size or not set(numbers) <= set(whole.indexes):
+            raise CmlptrError(f"{part} is not the file that {file.name} describes; copy both again")
+        return replace(whole, shape=(len(numbers), *size), indexes=tuple(numbers))
 
     numbers = sorted({number for _, number in terms[names[0]]})
     weights = [[terms[names[0]].get((row, k), 0) for k in numbers] for row in range(len(bands))]
