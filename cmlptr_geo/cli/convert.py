@@ -13,7 +13,7 @@ from cmlptr_geo import writers
 from cmlptr_geo.cli.options import settings_options
 from cmlptr_geo.cli.progress import progress_bar
 from cmlptr_geo.jobs.fingerprints import FINGERPRINT_TAG
-from cmlptr_geo.readers import open_raster, window_reader
+from cmlptr_geo.readers import WindowReader, open_raster, window_reader
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers.quantise import peak_for
 
@@ -49,7 +49,7 @@ def convert(source: str, target: Path | None, output: Path | None, writing: Writ
 def _keep_scale(array: xr.DataArray) -> None:
     """An int16 output of ours is then stored again with the same numbers, in one pass."""
     reader = window_reader(array)
-    if reader and "cmlptr_format" in array.attrs:
+    if isinstance(reader, WindowReader) and "cmlptr_format" in array.attrs:
         scale = float(np.max(reader.product.images[0].scale))
         if scale != 1:
             array.encoding["peak"] = peak_for(scale)

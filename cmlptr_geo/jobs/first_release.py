@@ -104,7 +104,8 @@ def _fits(result: xr.DataArray, pair: Pair) -> bool:
         inside = (y >= 0) & (y < result.shape[1]), (x >= 0) & (x < result.shape[2])
         if patch.coarse.values.size and all(map(np.any, inside)):
             values = np.full((len(result), len(y), len(x)), np.nan, np.float32)
-            values[:, *np.ix_(*inside)] = result.isel(y=y[inside[0]], x=x[inside[1]]).values
+            shared = result.isel(y=y[inside[0]], x=x[inside[1]]).values
+            values[:, np.outer(*inside)] = shared.reshape(len(result), -1)
             samples.append((values, patch))
     return _same_levels(samples, result, pair) and _same_detail(samples)
 

@@ -33,7 +33,7 @@ class Packet:
     """Parts, and their bytes in the same order."""
 
     parts: list[Part]
-    payload: list[bytes] | list[np.ndarray]
+    payload: list[Any]  # bytes, or an array of them
     checksum: int
 
     @classmethod
@@ -70,7 +70,8 @@ class Encoder:
                 values, shared = tile[:, rows, columns], not (all_rows and all_columns)
                 bands = self._bands(values, shared)
                 payloads[shared].extend(bands)
-                place = (band, top + rows.start, left + columns.start, *values.shape[1:])
+                _, height, width = values.shape
+                place = (band, top + rows.start, left + columns.start, height, width)
                 parts[shared].append(Part(*place, [len(data) for data in bands]))
         return Packet.of(parts[0], payloads[0]), Packet.of(parts[1], payloads[1])
 

@@ -65,7 +65,7 @@ def deflate_exponents(steps: np.ndarray, codes: np.ndarray, out: np.ndarray) -> 
         bits, count = 0b010, 3  # a block in the fixed code
         column = 0
         while column < width:
-            symbol, run = np.int64(line[column]), 0
+            symbol, run = int(line[column]), 0
             if column:
                 most = min(width - column, 257)
                 while run < most and line[column + run] == line[column - 1]:

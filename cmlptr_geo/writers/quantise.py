@@ -81,6 +81,6 @@ class Storage:
         from cmlptr_geo.writers.kernels import round_to_int16
 
         if not round_to_int16(
-            np.require(values, requirements="CW"), np.float32(1 / self.scale), out, top
+            np.require(values, requirements=("C", "W")), np.float32(1 / self.scale), out, top
         ):
             raise OutOfRange

@@ -24,7 +24,7 @@ from rasterio.crs import CRS
 from cmlptr_geo._version import __version__
 from cmlptr_geo.arrays.decoding import Decoding
 from cmlptr_geo.arrays.labelled import bands_of, without_credentials
-from cmlptr_geo.arrays.layout import in_standard_order, transform_of
+from cmlptr_geo.arrays.layout import crs_of, in_standard_order, transform_of
 from cmlptr_geo.arrays.selection import BandChoice, select_bands
 from cmlptr_geo.arrays.times import time_of
 from cmlptr_geo.errors import CmlptrError
@@ -58,10 +58,12 @@ class Raster:
 
     def each_tile(self, steps: Mapping[Index, Step]) -> Generator[tuple[Index, Any]]:
         """Yield each index with its step's result. A step gets a Tile, or None for no data."""
+        data: Any
+        opened: Step
         if self.factored:
             data, opened = self.factored.tiles, partial(_factored, self.factored.basis, self.chosen)
         else:
-            data, opened = self.data, partial(_unless_blank)
+            data, opened = self.data, _unless_blank
         return run_steps(data, {i: partial(_chain, opened, step) for i, step in steps.items()})
 
     def corners(self) -> dict[Index, Index]:
@@ -123,8 +125,8 @@ def as_raster(array: xr.DataArray, choice: BandChoice | None = None) -> Raster:
     return Raster(
         data,
         bands,
-        _position(cube),
-        cube.rio.crs,
+        transform_of(cube, _NAME),
+        crs_of(cube),
         time,
         {"cmlptr_version": __version__, **tags, "cmlptr_format": str(FORMAT_VERSION)},
         tuple(
@@ -143,16 +145,6 @@ def written_bands(bands: Bands, choice: BandChoice | None) -> np.ndarray:
     return select_bands(bands, choice, "the output", "--bands")
 
 
-def _position(cube: xr.DataArray) -> Affine:
-    """An image with no CRS may well have no place either, and is then written in pixels."""
-    if cube.rio.crs or cube.rio.grid_mapping not in cube.coords:
-        return transform_of(cube, _NAME)
-    try:
-        return transform_of(cube, _NAME)
-    except CmlptrError:
-        return Affine.identity()
-
-
 def _positions(data: da.Array, numbers: np.ndarray, factored: Factored) -> np.ndarray | None:
     """Which bands of a factored result `data` holds, if it is nothing but a choice of them.
 
@@ -164,9 +156,8 @@ def _positions(data: da.Array, numbers: np.ndarray, factored: Factored) -> np.nd
     if factored.name not in data.dask.layers or not np.isin(numbers, every + 1).all():
         return None
     chosen = numbers.astype(int) - 1
-    whole = da.Array(
-        data.dask, factored.name, ((len(every),), *factored.tiles.chunks[1:]), meta=data
-    )
+    tiles: Any = factored.tiles
+    whole = da.Array(data.dask, factored.name, ((len(every),), *tiles.chunks[1:]), meta=data)
     first, last, step = chosen[0], chosen[-1], np.diff(chosen).max(initial=1)
     spans = (slice(first, last + 1 + spare, step) for spare in range(step))
     indices = [chosen, *(span for span in spans if np.array_equal(every[span], chosen))]
@@ -174,7 +165,7 @@ def _positions(data: da.Array, numbers: np.ndarray, factored: Factored) -> np.nd
 
 
 def _factored(basis: np.ndarray, chosen: list[int], factors: Factors | None) -> Tile | None:
-    return factors and FactoredTile(basis, factors).take(chosen)
+    return None if factors is None else FactoredTile(basis, factors).take(chosen)
 
 
 def _unless_blank(chunk: np.ndarray) -> Tile | None:

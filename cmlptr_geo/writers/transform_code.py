@@ -13,6 +13,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ _MOST_ROUNDING = 3e-4  # of that peak: half of int16's coarsest step
 _STEP = math.sqrt(12)
 _MOST_SHARE = 0.2
 _HEADROOM = 4
-_MOST_MISS = 5
+_MOST_MISS = 4
 _SAMPLE_PIXELS = 2**15
 
 
@@ -87,10 +88,11 @@ def fit_code(raster: Raster) -> TransformCode:
     """From the cube's spectra if the raster is a fused one, and else from a pass over its tiles."""
     basis = raster.factored.basis[raster.chosen] if raster.factored else None
     known = getattr(raster.factored, "spectra", None)
-    spectra, used = _sample(raster) if known is None else (known[raster.chosen], None)
-    if basis is not None:
-        used = np.isfinite(basis).all(axis=1)
-    spectra = np.ma.masked_invalid(spectra[used].astype(float))
+    if basis is None or known is None:
+        sample, used = _sample(raster)
+    else:
+        sample, used = known[raster.chosen], np.isfinite(basis).all(axis=1)
+    spectra: Any = np.ma.masked_invalid(sample[used].astype(float))
     tolerance = _tolerances(spectra)[:, None]
     mean = spectra.mean(axis=1, keepdims=True).filled(0) / tolerance
     centred = (spectra / tolerance - mean).filled(0)
@@ -121,7 +123,8 @@ def fit_code(raster: Raster) -> TransformCode:
     )
 
 
-def _tolerances(spectra: np.ma.MaskedArray) -> np.ndarray:
+def _tolerances(spectra: Any) -> np.ndarray:
+    """Each band's, from a masked (band, pixel) array."""
     peak = float(abs(spectra).filled(0).max(initial=0)) or 1.0
     # Values that were int16 once have a rounding noise, which is not worth maps of its own.
     levels = np.unique(spectra.compressed())
@@ -151,5 +154,6 @@ def _spectra_of(count: int, tile: Tile | None) -> tuple[np.ndarray, np.ndarray] 
         return None
     values = np.asarray(tile)
     finite = np.isfinite(values)
-    pixels = np.random.default_rng(0).permutation(np.argwhere(finite.any(axis=0)))[:count]
-    return values[:, *pixels.T], finite.any(axis=(1, 2))
+    valid = np.flatnonzero(finite.any(axis=0))
+    pixels = np.random.default_rng(0).choice(valid, min(count, len(valid)), replace=False)
+    return values[:, *np.unravel_index(pixels, values.shape[1:])], finite.any(axis=(1, 2))

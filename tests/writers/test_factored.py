@@ -179,7 +179,7 @@ def test_a_vrt_that_is_edited_newer_or_alone(tmp_path):
     path = write(fused(), tmp_path / "out.vrt", bands="1-3")
     text = path.read_text()
     path.write_text(text.replace(">sum<", ">mul<"))
-    np.testing.assert_allclose(open_raster(path).values, read(path))
+    np.testing.assert_allclose(np.nan_to_num(open_raster(path)), np.nan_to_num(read(path)))
     path.write_text(text.replace('"compact_version">1', '"compact_version">2'))
     with pytest.raises(CmlptrError, match="format 2"):
         open_raster(path)
