@@ -70,6 +70,8 @@ class Collar:
         corners = [piece[:, end] for piece, end in zip(pieces, (0, -1, 0, -1), strict=False)]
         levels = flat_levels(np.transpose(corners)[:, None], np.ones(len(bands))).ravel()
         fills = {(level,) * len(bands) for level in levels.tolist() if level in USUAL}
+        # A black corner may be a shadow, unless it goes on along an edge.
+        fills = {fill for fill in fills if fill[0] or fill in runs or min(shape) < _SHORTEST_RUN}
         edge = sum(piece.shape[1] for piece in pieces)
         likely = {fill for fill in runs if _is_collar(fill, runs[fill], edge)} - fills
         plain = {fill for fill in likely if set(fill) <= {*USUAL, _WHITE}}

@@ -37,7 +37,7 @@ def time_of(array: xr.DataArray) -> datetime | None:
     """The time in a coordinate that holds just one."""
     for name, coordinate in array.coords.items():
         if coordinate.size == 1 and str(name).casefold() in _TIME_NAMES:
-            return _decoded(coordinate.variable)
+            return decoded_time(coordinate.variable)
     return None
 
 
@@ -59,7 +59,7 @@ def time_in_name(name: str) -> tuple[datetime | None, str]:
     return (found[0], name.strip("_-. ")) if found else (None, name)
 
 
-def _decoded(variable: xr.Variable) -> datetime | None:
+def decoded_time(variable: xr.Variable) -> datetime | None:
     if " since " in str(variable.attrs.get("units")):
         with suppress(ValueError):
             variable = xr.decode_cf(xr.Dataset({"when": variable})).variables["when"]

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from datetime import datetime
 
 import numpy as np
+import xarray as xr
 from rasterio.io import DatasetReader
 
 from cmlptr_geo.arrays.labelled import nanometres_per_unit
+from cmlptr_geo.arrays.times import decoded_time
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.readers.files import File
 from cmlptr_geo.readers.product import check_length, make_bands, option
 from cmlptr_geo.readers.tables import quantity
+from cmlptr_geo.readers.times import time_in_tags
 from cmlptr_geo.settings import ReadSettings
 
 _CENTRE_KEYS = ("wavelength", "wavelengths", "center_wavelength", "central_wavelength")
@@ -61,7 +65,12 @@ def bands_from_tags(file: File, dataset: DatasetReader, settings: ReadSettings) 
             centres[i] = centre * factor
     good = [own.get("bbl", "1").strip().lower() not in ("0", "0.0", "false") for own in tags]
     return make_bands(
-        count, names=dataset.descriptions, wavelength=centres, fwhm=widths, units="nm", good=good
+        count,
+        names=_dated(dataset.descriptions, tags, shared),
+        wavelength=centres,
+        fwhm=widths,
+        units="nm",
+        good=good,
     )
 
 
@@ -82,6 +91,25 @@ def wavelengths_in_names(names: Sequence[str | None]) -> np.ndarray:
             if ((values >= 0.35) & (values <= 2.6)).all():
                 return values * 1000
     return centres
+
+
+def _dated(
+    names: Sequence[str | None], tags: Sequence[Mapping[str, str]], shared: Mapping[str, str]
+) -> Sequence[str | None]:
+    """Where tags give the bands several times, each name starts with its own."""
+
+    def time_of(own: Mapping[str, str]) -> datetime | None:
+        for axis in ("time", "t"):  # as GDAL flattens a netCDF file
+            if step := quantity(own.get(f"netcdf_dim_{axis}", "")):
+                return decoded_time(
+                    xr.Variable((), step[0], {"units": shared.get(f"{axis}#units")})
+                )
+        return time_in_tags({"datetime": _first(own, ("date", "time", "start_time")), **own})
+
+    times = [time_of(own) for own in tags]
+    if not all(times) or len({time.date() for time in times if time}) < 2:
+        return names
+    return [f"{time:%Y%m%dT%H%M%S}_{name or ''}" for time, name in zip(times, names, strict=True)]
 
 
 def _folded(tags: Mapping[str, str]) -> dict[str, str]:

@@ -62,10 +62,11 @@ def one_image(images: Sequence[xr.DataArray], role: str, prefix: str) -> xr.Data
     if others := [name_of(i, role) for i in images if cubes and len(i) <= MULTISPECTRAL_BANDS]:
         logger.info("Leaving out %s: too few bands for %s", summed_up(others), role)
     images = cubes or images
-    for one, other in combinations(images, 2):
-        names = dict.fromkeys(name_of(image, role) for image in (one, other))
-        grids = part_of(one).grid, part_of(other).grid
-        if not grouping.same_bands(bands_of(one), bands_of(other)):
+    known = [(name_of(image, role), part_of(image).grid, bands_of(image)) for image in images]
+    for one, other in combinations(known, 2):
+        names, grids, bands = zip(one, other, strict=True)
+        names = tuple(dict.fromkeys(names))
+        if not grouping.same_bands(*bands):
             raise CmlptrError(
                 f"{' and '.join(names)} have different bands, and are not of one scene, so they"
                 f" cannot both be {role}; give one, and fuse the other in a run of its own"

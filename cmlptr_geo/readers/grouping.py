@@ -37,6 +37,11 @@ class Piece(Generic[_Content]):
     content: _Content
 
     @cached_property
+    def box(self) -> tuple[str, tuple[float, ...]] | None:
+        """The coordinate system and bounds, quick to compare; None with no map position."""
+        return None if self.grid.transform.is_identity else (str(self.grid.crs), self.grid.bounds)
+
+    @cached_property
     def centres(self) -> np.ndarray:
         """Those that are known, or that names or colours suggest."""
         bands = by_name(self.bands)
@@ -56,16 +61,16 @@ def scenes(pieces: Sequence[Piece[_Content]]) -> list[list[Piece[_Content]]]:
 
     def adds_bands(scene: list[Piece[_Content]], piece: Piece[_Content], least: float) -> bool:
         return (
-            scene[0].grid.crs == piece.grid.crs
+            _overlap(scene[0], piece) >= least
+            and scene[0].grid.crs == piece.grid.crs
             and all(_may_be_one_scene(other, piece) for other in scene)
-            and overlap(scene[0].grid, piece.grid) >= least
         )
 
     def completes(group: list[list[Piece[_Content]]], scene: list[Piece[_Content]]) -> bool:
         """Other bands count even if they cover only some of the ground."""
         members = [piece for earlier in group for piece in earlier]
-        tiles = same_bands(_joined(group[0]), _joined(scene))
-        return not tiles and all(adds_bands(members, piece, 1e-9) for piece in scene)
+        adds = all(adds_bands(members, piece, 1e-9) for piece in scene)
+        return adds and not same_bands(_joined(group[0]), _joined(scene))
 
     found = _first_fit(pieces, lambda scene, piece: adds_bands(scene, piece, _SAME_PLACE))
     groups = [[p for scene in group for p in scene] for group in _first_fit(found, completes)]
@@ -93,16 +98,15 @@ def same_bands(one: Bands, other: Bands) -> bool:
     return bool(((np.abs(one.wavelength - other.wavelength) <= slack) | unknown).all())
 
 
-def overlap(one: Grid, other: Grid) -> float:
-    """The larger of the shares of each grid that the other covers. Images with no map position
-    show the same ground."""
-    if one == other or one.transform.is_identity or other.transform.is_identity:
+def _overlap(one: Piece[_Content], other: Piece[_Content]) -> float:
+    """The larger of the shares of each that the other covers. Images with no map position show
+    the same ground."""
+    if one.box is None or other.box is None or one.box == other.box:
         return 1.0
-    if one.crs == other.crs:
-        a, b = one.bounds, other.bounds
-        if a[0] >= b[2] or b[0] >= a[2] or a[1] >= b[3] or b[1] >= a[3]:
-            return 0.0
-    return max(share_covered(one, other), share_covered(other, one))
+    (system, a), (other_system, b) = one.box, other.box
+    if system == other_system and (a[0] >= b[2] or b[0] >= a[2] or a[1] >= b[3] or b[1] >= a[3]):
+        return 0.0
+    return max(share_covered(one.grid, other.grid), share_covered(other.grid, one.grid))
 
 
 def share_covered(grid: Grid, other: Grid) -> float:
@@ -131,8 +135,8 @@ def _may_be_one_scene(one: Piece[_Content], other: Piece[_Content]) -> bool:
     if one.origin == other.origin or not _within(one.time, other.time, _ONE_PASS):
         return False
     few, many = sorted((one, other), key=lambda piece: len(piece.bands))
-    same_size = np.allclose(one.grid.pixel_size, other.grid.pixel_size, rtol=0.02)
-    if one.grid.transform.is_identity or other.grid.transform.is_identity:
+    same_size = math.isclose(one.grid.pixel_size[0], other.grid.pixel_size[0], rel_tol=0.02)
+    if one.box is None or other.box is None:
         if one.grid != other.grid:
             return False
     elif len(few.bands) <= MULTISPECTRAL_BANDS < len(many.bands) and not same_size:
@@ -157,11 +161,11 @@ def _repeats_bands(few: Piece[_Content], many: Piece[_Content], same_size: bool)
 
 
 def _are_tiles(one: Piece[_Content], other: Piece[_Content]) -> bool:
-    if not _within(one.time, other.time, _ONE_DAY) or bool(one.grid.crs) != bool(other.grid.crs):
+    if not _within(one.time, other.time, _ONE_DAY):
         return False
-    if one.grid.transform.is_identity or other.grid.transform.is_identity:
+    if one.box is None or other.box is None or (one.grid.crs is None) != (other.grid.crs is None):
         return False
-    if overlap(one.grid, other.grid) < _SAME_PLACE:
+    if _overlap(one, other) < _SAME_PLACE:
         return True
     timed = all(piece.time and piece.time.time() != time() for piece in (one, other))
     return timed and _within(one.time, other.time, _ONE_PASS)

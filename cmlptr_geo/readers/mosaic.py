@@ -57,7 +57,7 @@ def mosaic(tiles: Sequence[xr.DataArray], name: str, grid: Grid | None = None) -
     check_shape(name, recipe.shape)
     data, reader = derived(recipe, [decoded(tiles[i]) for i in order])
     bands = bands_of(tiles[first])
-    bands = replace(bands, good=np.any([bands_of(tile).good for tile in tiles], axis=0))
+    bands = replace(bands, good=np.all([bands_of(tile).good for tile in tiles], axis=0))
     time = min(filter(None, map(time_of, tiles)), default=None)
     array = label(data, bands, grid.transform, grid.crs, {"source": name}, time=time)
     array = with_own_grids(array, natives, grid.transform)

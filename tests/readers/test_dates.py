@@ -2,6 +2,7 @@ import datetime as dt
 
 import numpy as np
 import pytest
+import rasterio
 import xarray as xr
 
 from cmlptr_geo import CmlptrError
@@ -76,6 +77,17 @@ def test_dates_stacked_as_bands_have_their_own_masks(tmp_path, forms, days):
     assert np.argwhere(open_raster(path)[:, 0].isnull().values).tolist() == [[1, 2, 3]]
 
 
+def test_dates_in_band_tags(tmp_path):
+    tags = [{"start_time": day, **own} for day in DAYS for own in TAGS]
+    assert_series(raster(tmp_path / "a.tif", SERIES, tags=tags), DAYS)
+    path = raster(tmp_path / "b.tif", SERIES[:, 0], tags=[{"NETCDF_DIM_time": n} for n in (1, 16)])
+    with rasterio.open(path, "r+") as dataset:
+        dataset.update_tags(**{"time#units": "days since 2024-06-01"})
+    assert [(source.time.date(), len(source.bands)) for source in dates(path)] == [
+        (day, 1) for day in DAYS
+    ]
+
+
 @pytest.mark.parametrize(
     "names",
     [["VNIR_1", "VNIR_2", "VNIR_3", "SWIR_1", "SWIR_2", "SWIR_3"], ["reflectance"] * 6],
@@ -111,6 +123,8 @@ def test_several_dates_open_along_time_and_one_can_be_chosen(tmp_path):
     np.testing.assert_array_equal(array.sel(time="2024-06-17"), SERIES[1])
     assert all(source.reader for source in assert_series(array, DAYS))
     assert_series(array + 0, DAYS)
+    array.to_netcdf(tmp_path / "series.nc")
+    assert_values(open_raster(tmp_path / "series.nc", date=2), SERIES[1])
     for date in ("2024-06-17", "20240617", DAYS[1], np.datetime64("2024-06-17"), 2, "2"):
         assert_values(open_raster(files, date=date), SERIES[1])
     with pytest.raises(CmlptrError, match=r"no date 2024-06-03.*one of 2024-06-02, 2024-06-17"):
