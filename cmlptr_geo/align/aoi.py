@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,9 +26,9 @@ def aoi_file(aoi: str | Path | None) -> Path | None:
 
 def read_aoi(aoi: str | Path) -> Polygons:
     path = aoi_file(aoi)
-    name = f"--aoi {aoi}" if path else "the area of interest"
+    name = f"--aoi {aoi!s:.200}" if path else "the area of interest"
     remedy = "give a GeoJSON file, as from 'ogr2ogr area.geojson FILE'"
-    if path and not path.is_file():
+    if path and not os.path.isfile(path):  # noqa: PTH113 (it bears any text)
         raise CmlptrError(f"{name} is not a file; {remedy}")
     if path and path.suffix.lower() in (".shp", ".gpkg", ".kml", ".kmz", ".zip", ".fgb"):
         raise CmlptrError(f"{name} is not GeoJSON; {remedy}")

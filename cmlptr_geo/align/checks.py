@@ -61,6 +61,7 @@ def cube_bands(cube: Source, rank: int | None, on_the_map: bool) -> list[str]:
         "be, or a 'wavelength' coordinate"
     )
     if which or on_the_map:
+        remedy += "; or leave those bands out with --hsi-bands" * bool(which)
         raise CmlptrError(f"{cube.name} has no wavelengths{which}; {remedy}")
     return [f"{cube.name} has no wavelengths, and nor will the output; {remedy}"]
 

@@ -17,13 +17,14 @@ from cmlptr_geo.imagery.patch import Patch
 
 _MUCH = 0.2
 _POINTS = 256  # along the longer side of the cube
+_PROBES = 24
 _FILL = "or pass --fill-gaps to fill it from the cube alone"
 
 
 def footprint_warnings(
     cube: Source, dates: Sequence[Date], box: Grid | None, aoi: Polygons | None
 ) -> list[str]:
-    """From the grids alone. Only the part of the cube that was asked for counts."""
+    """Only the part of the cube that was asked for counts, and only where it has data."""
     step = max(cube.grid.shape) / _POINTS
     asked = np.ones([math.ceil(size / step) for size in cube.grid.shape], bool)
     if aoi:
@@ -35,10 +36,13 @@ def footprint_warnings(
     met = np.any([covered(rows, cols, cube.grid, date.grid) for date in dates], axis=0)
     if not met.size or 1 - met.mean() < _MUCH:
         return []
+    lost, kept = (where.sum() * _with_data(cube, rows[where], cols[where]) for where in (~met, met))
+    if lost <= _MUCH * (lost + kept):
+        return []
     part = f"the chosen part of {cube.name}" if box or aoi else cube.name
     fine = dates[0].name if len(dates) == 1 else f"all {len(dates)} dates"
     return [
-        f"{1 - met.mean():.0%} of {part} lies outside {fine}, and gets no result; "
+        f"about {lost / (lost + kept):.0%} of {part} lies outside {fine}, and gets no result; "
         f"add the neighbouring tiles, {_FILL}"
     ]
 
@@ -56,6 +60,16 @@ def mask_warnings(pair: Pair, patches: Sequence[Patch]) -> list[str]:
         f"about {lost / asked:.0%} of {pair.names[0]} gets no result where the images overlap, as "
         f"{fine_name} is masked or has no data there; add a clear date, {_FILL}"
     ]
+
+
+def _with_data(cube: Source, rows: np.ndarray, cols: np.ndarray) -> float:
+    """The share of some positions at which the cube has data, from a few of them."""
+    chosen = np.sort(np.random.default_rng(0).permutation(len(rows))[:_PROBES])
+    height, width = cube.grid.shape
+    corners = np.minimum(np.transpose([rows, cols])[chosen], (height - 1, width - 1)).astype(int)
+    read = cube.read([(slice(row, row + 1), slice(col, col + 1)) for row, col in corners.tolist()])
+    found = [np.isfinite(cube.decoding(stored)).any() for stored in read if stored is not None]
+    return sum(found) / max(len(found), 1)
 
 
 def _seen(pair: Pair, patch: Patch) -> np.ndarray:

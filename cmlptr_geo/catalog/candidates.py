@@ -9,12 +9,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
+from rasterio.crs import CRS
 
 from cmlptr_geo import readers
 from cmlptr_geo.arrays.labelled import bands_of
 from cmlptr_geo.catalog.area import Area
 from cmlptr_geo.catalog.providers import Provider
 from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.geometry.grid import enclose
+from cmlptr_geo.geometry.mapping import footprint
+from cmlptr_geo.readers.arrays import part_of
+from cmlptr_geo.readers.dates import summed_up
 from cmlptr_geo.readers.grouping import same_bands
 from cmlptr_geo.readers.mosaic import mosaic
 from cmlptr_geo.readers.products import stac
@@ -50,9 +55,9 @@ def search(api: Api, area: Area, day: date, settings: CatalogSettings) -> list[C
         for item in api.items(collections=collections, bbox=box, datetime=period):
             collection, taken = item.get("collection", collections[0]), _day_of(item)
             asked_for = collection in collections and taken and first <= taken <= last
-            if taken and asked_for and (footprint := area.covered_by(item)).any():
+            if taken and asked_for and (covered := area.covered_by(item)).any():
                 found = days.setdefault(taken, {}).setdefault(collection, {})
-                found[str(item["id"])] = item, footprint
+                found[str(item["id"])] = item, covered
     if not days:
         api.check_offered(collections)
         raise CmlptrError(
@@ -74,12 +79,21 @@ def search(api: Api, area: Area, day: date, settings: CatalogSettings) -> list[C
     return sorted(candidates, key=doubt)
 
 
-def open_day(items: Sequence[Json], provider: Provider, reading: ReadSettings) -> xr.DataArray:
-    remote = [stac.Item(item, sign=provider.sign, remote=True) for item in items]
-    first, *others = readers.open_dates(remote, reading)
-    # Two passes or two processings of one day come apart, and here they are to fill each other in.
-    others = [image for image in others if same_bands(bands_of(image), bands_of(first))]
-    return mosaic([first, *others], first.attrs["source"]) if others else first
+def open_day(
+    items: Sequence[Json], provider: Provider, reading: ReadSettings, crs: CRS
+) -> xr.DataArray:
+    """The items as one lazy image. Across zones it keeps to `crs`, so the cube is not warped."""
+    tiles = [
+        readers.open_dates(stac.Item(item, sign=provider.sign, remote=True), reading)[0]
+        for item in items
+    ]
+    tiles = [tile for tile in tiles if same_bands(bands_of(tile), bands_of(tiles[0]))]
+    name = summed_up([str(item["id"]) for item in items])
+    if len(tiles) == 1:
+        return tiles[0].assign_attrs(source=name)
+    grids = [part_of(tile).grid for tile in tiles]
+    base = next((grid for grid in grids if grid.crs == crs), grids[0])
+    return mosaic(tiles, name, base.cut(enclose([footprint(base, grid) for grid in grids])))
 
 
 def _cover_and_id(tile: tuple[Json, np.ndarray]) -> tuple[int, str]:

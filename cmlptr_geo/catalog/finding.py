@@ -52,7 +52,8 @@ def find(
     ground = np.round(area.boxes, 5).tolist(), area.points.shape
     request = hashlib.sha256(repr((asked, ground)).encode()).hexdigest()[:16]
 
-    api, opened = Api(provider), partial(open_day, provider=provider, reading=reading)
+    api = Api(provider)
+    opened = partial(open_day, provider=provider, reading=reading, crs=cube.grid.crs)
     if choice := next((choice for choice in earlier if choice.request == request), None):
         logger.info("Taking the same items as the earlier run")
         taken = [_listed_again(api, verdict) for verdict in choice.taken]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+import os
 import shutil
 import warnings
 from collections.abc import Callable
@@ -73,7 +74,8 @@ class PlannedJob:
     @property
     def inputs(self) -> list[Path]:
         read = self.plan.pair.input_files if self.msi else readers.input_files(self.hsi)
-        return [*read, *(path for path in self.job.named_inputs() if path.is_file())]
+        # Unlike `Path.is_file`, this bears a list of wavelengths that is too long for a name.
+        return [*read, *filter(os.path.isfile, self.job.named_inputs())]
 
     def fingerprint(self, output: Output) -> str:
         return str(fingerprints.Fingerprint.of(output, self.job, self.inputs))

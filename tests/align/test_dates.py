@@ -150,6 +150,7 @@ def test_the_gap_between_the_dates_is_logged(caplog):
 def test_a_footprint_that_misses_much_of_the_cube_is_warned_of():
     with pytest.warns(CmlptrWarning, match=r"6[67]% of the cube lies outside the fine image"):
         aligned(CUBE, image(10, (60, 30)))
+    assert not paired(image(10, (60, 30)), cube=CUBE.where(CUBE.x < WEST + 300)).warnings
     assert not paired(image(10, (60, 30)), image(10, (60, 60), 300)).warnings
     assert not paired(image(10, (60, 30)), bounds=(WEST, NORTH - 99, WEST + 99, NORTH)).warnings
 

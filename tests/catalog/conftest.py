@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+from affine import Affine
 
 from cmlptr_geo.readers import remote
 from tests.catalog.servers import item, redirect_names, serving
-from tests.scenes import make_scene, save
+from tests.scenes import make_scene, raster, save
 
 
 @pytest.fixture(scope="package")
@@ -30,6 +31,8 @@ def catalogue(scene, tmp_path_factory):
     right = scene.msi
     other = make_scene((96, 96), bands=12, noise=0.002, seed=1).msi
     elsewhere = right.assign_coords(x=right.x + 9000)
+    wide = raster(np.tile(right, (1, 9, 9)), right.rio.transform() @ Affine.translation(-384, -384))
+    next_zone = right[..., 20:].rio.reproject("EPSG:32632", resolution=10, nodata=np.nan)
     items = [
         listed("changed", "2024-06-12", other),
         listed("masked", "2024-06-14", right * np.nan),
@@ -40,6 +43,9 @@ def catalogue(scene, tmp_path_factory):
         listed("local", "2024-06-12", right, "local", href=f"file://{folder}/local.tif"),
         listed("dead", "2024-06-12", right, "patchy", href="missing.tif"),
         listed("alive", "2024-06-20", right, "patchy"),
+        listed("wide", "2024-06-12", wide, "wide"),
+        listed("zone32", "2024-06-12", next_zone, "zones"),
+        listed("zone33", "2024-06-12", right[..., :30], "zones"),
     ]
     with serving(folder, items) as server:
         yield server

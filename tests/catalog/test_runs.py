@@ -52,6 +52,12 @@ def test_python_gives_what_the_files_give(scene, server):
     assert "factored" in fused.encoding
 
 
+def test_only_the_ground_under_the_cube_is_fetched(scene, server):
+    fused = cg.fuse(scene.hsi, catalog=server.url, collection="wide", date="2024-06-12")
+    assert np.isfinite(fused).all() and fused.shape == scene.truth.shape
+    assert sum(size for *_, size in server.asked("wide.tif")) < 0.25 * 81 * scene.msi.nbytes
+
+
 def test_a_signature_that_expires_is_renewed_and_never_shown(
     scene, server, cube, tmp_path, monkeypatch
 ):

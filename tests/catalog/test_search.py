@@ -40,6 +40,14 @@ def test_the_day_that_looks_like_the_cube_is_taken_as_a_mosaic(scene, server, mo
     assert not server.asked("elsewhere") and not server.asked("late")
 
 
+def test_tiles_of_two_zones_are_joined_in_that_of_the_cube(scene, server):
+    choice, (mosaic,) = found(scene.hsi, server.url, collection="zones")
+    assert choice.taken[0].items == ("zone32", "zone33") and choice.taken[0].clear > 0.95
+    np.testing.assert_array_equal(
+        mosaic.sel(x=scene.msi.x[:30], y=scene.msi.y), scene.msi[..., :30]
+    )
+
+
 def test_only_items_over_the_area_of_interest_are_opened(scene, server):
     left, bottom, _, top = scene.hsi.rio.bounds()
     ring = [(left, bottom), (left + 300, bottom), (left, top)]
