@@ -108,8 +108,7 @@ def open_pair(
 
 
 def is_location(given: object) -> bool:
-    is_item = stac.is_item(given) and not isinstance(given, xr.Dataset)
-    return is_item or isinstance(given, str | os.PathLike)
+    return isinstance(given, str | os.PathLike) or stac.is_item(given)
 
 
 def _files(path: Any) -> list[Any]:
