@@ -18,13 +18,12 @@ from cmlptr_geo.align.cutter import Cutter, TileFunction, TileJob, by_date, is_b
 from cmlptr_geo.align.dates import Feed
 from cmlptr_geo.align.source import Source
 from cmlptr_geo.align.views import View
-from cmlptr_geo.geometry.grid import Grid, Window, intersect
+from cmlptr_geo.geometry.grid import NOWHERE, Grid, Window, intersect
 from cmlptr_geo.geometry.polygons import Polygons
 from cmlptr_geo.geometry.tiles import Tiling
 from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.imagery.patch import Layer, Patch
 
-_NOTHING = slice(0, 0), slice(0, 0)
 # In their own pixels. A date's coarser bands lie near its finest, however far off the cube is.
 _MOST_BAND_MARGIN = 8
 
@@ -128,7 +127,7 @@ class Pair:
         blank = [is_blank(dates) and not self.fill_gaps for dates in fines]
         wanted = [window for window, skip in zip(windows, blank, strict=True) if not skip]
         cubes = iter(self.cube_layers(wanted, margin))
-        nothing = self.cube_view.layer(_NOTHING, None, _NOTHING)
+        nothing = self.cube_view.layer(NOWHERE, None, NOWHERE)
         return [
             Patch(nothing if skip else next(cubes), dates[0], tuple(dates[1:]))
             for dates, skip in zip(fines, blank, strict=True)
@@ -211,7 +210,7 @@ class Pair:
             None
             if source.reader
             else source.blocks(
-                {i: cutter.needs(window) if window else _NOTHING for i, window in windows.items()},
+                {i: cutter.needs(window) if window else NOWHERE for i, window in windows.items()},
                 f"window-{number}-{token}",
             )
             for number, (source, cutter) in enumerate(

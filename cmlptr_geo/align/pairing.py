@@ -22,7 +22,16 @@ from cmlptr_geo.align.source import Image, Source
 from cmlptr_geo.align.unreferenced import on_one_map
 from cmlptr_geo.align.views import Warped, parallel_view
 from cmlptr_geo.errors import CmlptrError, CmlptrWarning
-from cmlptr_geo.geometry.grid import Grid, Window, enclose, intersect, is_empty, relative
+from cmlptr_geo.geometry.grid import (
+    NOWHERE,
+    Grid,
+    Window,
+    enclose,
+    intersect,
+    is_empty,
+    relative,
+    shape_of,
+)
 from cmlptr_geo.geometry.mapping import footprint
 from cmlptr_geo.geometry.polygons import Polygons
 from cmlptr_geo.settings import FuseSettings
@@ -30,6 +39,7 @@ from cmlptr_geo.settings import FuseSettings
 logger = logging.getLogger(__name__)
 
 _Fine = TypeVar("_Fine", Source, Date)
+_MOST_TESTED = 2**24  # pixels around an area, to see that it holds any
 
 
 def align(hsi: Image, msi: Image, settings: FuseSettings) -> Pair:
@@ -133,9 +143,10 @@ class _Inputs:
         if self.aoi:
             polygons, overlap = self.aoi.on(grid), window
             parts = [intersect(Polygons((rings,)).window, overlap) for rings in polygons.parts]
-            if all(map(is_empty, parts)):
+            window = _enclosing(parts)
+            small = math.prod(shape_of(window)) <= _MOST_TESTED
+            if is_empty(window) or (small and not polygons.inside(window).any()):
                 raise checks.aoi_elsewhere(self.aoi, grid.cut(overlap))
-            window = enclose([part for part in parts if not is_empty(part)])
         return window
 
 
@@ -154,8 +165,11 @@ def _fusable(cube: Source, images: Sequence[_Fine], doubts: list[str]) -> dict[_
 
 
 def _around(grid: Grid, covers: Sequence[tuple[Grid, ...]]) -> Window:
-    windows = [footprint(grid, *cover) for cover in covers]
-    return enclose([window for window in windows if not is_empty(window)] or windows[:1])
+    return _enclosing([footprint(grid, *cover) for cover in covers])
+
+
+def _enclosing(windows: list[Window]) -> Window:
+    return enclose([window for window in windows if not is_empty(window)] or [NOWHERE])
 
 
 def _leaders(cube: Source, ratios: dict[Date, float], res: float | None) -> tuple[Date, ...]:
@@ -179,10 +193,10 @@ def _log(pair: Pair) -> None:
         logger.info("%s is warped onto a grid parallel to that of %s", *pair.names)
     for name, time in zip(pair.date_names, pair.date_times, strict=True):
         if time is not None and pair.cube_time is not None:
-            logger.info("%s was taken %s", name, gap_in_words(time - pair.cube_time))
+            logger.info("%s was taken %s", name, _gap_in_words(time - pair.cube_time))
 
 
-def gap_in_words(gap: timedelta) -> str:
+def _gap_in_words(gap: timedelta) -> str:
     days = round(gap / timedelta(days=1))
     if not days:
         return "on the day of the cube"

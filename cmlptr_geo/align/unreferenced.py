@@ -19,7 +19,8 @@ def on_one_map(cube: Source, dates: Sequence[Source]) -> tuple[Source, list[Sour
     """The images in coordinates that can be compared, and warnings of what was assumed."""
     doubts: list[str] = []
     placed: list[Source] = []
-    for fine in dates:
+    cube = _without_idle_crs(cube)
+    for fine in map(_without_idle_crs, dates):
         systems = bool(cube.grid.crs) + bool(fine.grid.crs)
         positioned = _has_position(cube.grid) and _has_position(fine.grid)
         if positioned and systems == 1:
@@ -31,22 +32,29 @@ def on_one_map(cube: Source, dates: Sequence[Source]) -> tuple[Source, list[Sour
             )
         elif not (positioned and systems):
             _check_shapes(cube, fine)
-            if placed or (cube.grid.crs and _has_position(cube.grid)):
+            if placed or cube.grid.crs:
                 lacking = fine = _stretched(fine, cube.grid)
             else:
                 lacking = cube = _stretched(cube, fine.grid)
             doubts.append(
-                f"{lacking.name} is not georeferenced, so {cube.name} and {fine.name} are taken to "
-                "cover the same ground" + ("" if cube.grid.crs else "; the output has no CRS")
+                f"{lacking.name} is not georeferenced, so it is taken to cover the same ground as "
+                f"{(cube if lacking is fine else fine).name}"
+                + ("" if cube.grid.crs else "; the output has no CRS")
             )
         placed.append(fine)
     return cube, placed, doubts
 
 
+def _without_idle_crs(source: Source) -> Source:
+    """A coordinate system means nothing without a position in it."""
+    grid = source.grid
+    return replace(source, grid=replace(grid, crs=None)) if grid.transform.is_identity else source
+
+
 def _has_position(grid: Grid) -> bool:
     """Files without a geotransform count their pixels from 0, and so do slices of them."""
     t = grid.transform
-    return not (t.is_identity or (grid.crs is None and (t.a, t.b, t.d, t.e) == (1, 0, 0, 1)))
+    return bool(grid.crs) or (t.a, t.b, t.d, t.e) != (1, 0, 0, 1)
 
 
 def _fit_as_they_are(cube: Grid, fine: Grid) -> bool:

@@ -10,7 +10,16 @@ import numpy as np
 from affine import Affine
 
 from cmlptr_geo.geometry import warp
-from cmlptr_geo.geometry.grid import Axis, Grid, Window, grow, intersect, is_empty, shape_of
+from cmlptr_geo.geometry.grid import (
+    NOWHERE,
+    Axis,
+    Grid,
+    Window,
+    grow,
+    intersect,
+    is_empty,
+    shape_of,
+)
 from cmlptr_geo.geometry.mapping import PixelMap, footprint, lattice, shared_window
 from cmlptr_geo.imagery.patch import Layer
 
@@ -96,7 +105,7 @@ class Warped(View):
         positions = np.array(self.to_input(*lattice(window)))
         positions = positions[:, np.isfinite(positions).all(axis=0)]
         if is_empty(window) or not positions.size:
-            return slice(0, 0), slice(0, 0)
+            return NOWHERE
         rows, cols = (slice(math.floor(p.min()), math.ceil(p.max())) for p in positions)
         return intersect(grow((rows, cols), warp.RADIUS + 1), self.extent)
 

@@ -13,6 +13,7 @@ from cmlptr_geo.imagery.patch import Window
 
 # Positions closer than this, in pixels, differ by rounding alone.
 TOLERANCE = 1e-6
+NOWHERE: Window = slice(0, 0), slice(0, 0)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from affine import Affine
 from pyproj import Transformer
 
-from cmlptr_geo.geometry.grid import TOLERANCE, Grid, Window
+from cmlptr_geo.geometry.grid import NOWHERE, TOLERANCE, Grid, Window
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def footprint(grid: Grid, *covers: Grid) -> Window:
         found.append(np.stack([rows[inside], cols[inside]]))
     points = np.concatenate(found, axis=1)
     if not points.size:
-        return slice(0, 0), slice(0, 0)
+        return NOWHERE
     row_span, col_span = (
         slice(*(math.ceil(edge - 0.5 - TOLERANCE) for edge in (along.min(), along.max())))
         for along in points

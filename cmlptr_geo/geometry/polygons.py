@@ -14,7 +14,7 @@ from rasterio.errors import CRSError
 from rasterio.features import rasterize
 
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.geometry.grid import TOLERANCE, Grid, Window, intersect, is_empty, shape_of
+from cmlptr_geo.geometry.grid import NOWHERE, TOLERANCE, Grid, Window, intersect, is_empty, shape_of
 from cmlptr_geo.geometry.mapping import PixelMap
 
 LON_LAT = CRS.from_epsg(4326)
@@ -67,7 +67,7 @@ class Polygons:
     def window(self) -> Window:
         """Of polygons that are `on` a grid: the pixels whose centres lie in the box around them."""
         if not self.parts:
-            return slice(0, 0), slice(0, 0)
+            return NOWHERE
         left, top, right, bottom = (math.ceil(edge - 0.5 - TOLERANCE) for edge in self.bounds)
         return slice(top, bottom), slice(left, right)
 

@@ -97,6 +97,10 @@ def test_factors_are_masked_alike(scene):
         ('{"type": "Polygon"}', "lacks 'coordinates'"),
         ('{"type": "Polygon", "coordinates": [[1, 2], [3, 4]]}', "not valid GeoJSON"),
         ('{"type": "Point", "coordinates": [13, 52]}', "holds no polygon"),
+        (
+            '{"type": "Polygon", "coordinates": [[[3e5, 59e5], [4e5, 59e5], [3e5, 58e5]]]}',
+            "holds no pixel",
+        ),
         ("[1, 2]", "found a list"),
         (
             '{"type": "Polygon", "coordinates": [[[52, 13], [53, 13], [53, 14]]]}',

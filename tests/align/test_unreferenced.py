@@ -24,8 +24,16 @@ def test_plain_arrays_cover_the_same_ground_and_need_no_wavelengths(scene):
     pair = same_ground(scene, bare(scene.hsi), bare(scene.msi))
     assert (pair.grid.crs, pair.grid.transform) == (None, Affine.identity())
     ground, wavelengths = pair.warnings
-    assert "the same ground; the output has no CRS" in ground and "no wavelengths" in wavelengths
+    assert (
+        "same ground as the fine image; the output has no CRS" in ground
+        and "no wavelengths" in wavelengths
+    )
     assert np.isnan(pair.cube_bands.wavelength).all()
+
+
+def test_a_system_without_a_position_does_not_turn_the_image_over(scene):
+    hsi, msi = (bare(image).rio.write_crs(32633) for image in (scene.hsi, scene.msi))
+    assert same_ground(scene, hsi, msi).grid.crs is None
 
 
 def test_one_georeferenced_image_places_the_other(scene):

@@ -31,7 +31,7 @@ class Handler(BaseHTTPRequestHandler):
             if entry[2] and re.search(entry[0], self.path):
                 fault, entry[2] = entry[1], entry[2] - 1
         if fault == "stall":
-            return time.sleep(5)
+            return time.sleep(60)
         status, body, headers = (fault, b"", {}) if isinstance(fault, int) else self.answer(sent)
         state["log"].append([self.path, status, len(body) * (self.command != "HEAD")])
         self.reply(status, body, headers, cut=fault == "cut")

@@ -80,6 +80,15 @@ def test_a_search_that_gives_nothing_says_why(scene, server, settings, message):
         found(scene.hsi, server.url, **settings)
 
 
+@pytest.mark.parametrize("fault", [429, 502, "cut", "stall"])
+def test_a_file_that_fails_once_is_read_again(scene, server, monkeypatch, fault):
+    monkeypatch.setattr(remote, "STALL_SECONDS", 2 if fault == "stall" else 30)
+    server.state(faults=[["west.tif", fault, 1 if fault == "stall" else 2]])
+    _, (mosaic,) = found(scene.hsi, server.url, date="2024-06-30", days=0)
+    np.testing.assert_array_equal(mosaic, scene.msi)
+    assert server.state()["faults"][0][2] == 0
+
+
 def test_a_dead_link_costs_only_its_day(scene, server):
     with pytest.warns(CmlptrWarning, match="leaving out 2024-06-12"):
         choice, _ = found(scene.hsi, server.url, collection="patchy")
