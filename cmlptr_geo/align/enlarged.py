@@ -219,10 +219,9 @@ def _enlargement(lines: list[list[np.ndarray]], squares: list[Window]) -> Enlarg
     for (kernel, ratio), projectors in _projectors(shape_of(squares[0])[0]).items():
         axes, rests = [], []
         for axis in (0, 1):
-            rest = sum(
-                np.roll(projectors @ moment, 2 * window[axis].start).clip(0) / counts[axis]
-                for window, moment in zip(squares, moments[axis], strict=True)
-            )
+            rest = np.zeros(len(projectors))
+            for window, moment in zip(squares, moments[axis], strict=True):
+                rest += np.roll(projectors @ moment, 2 * window[axis].start).clip(0) / counts[axis]
             # Repeated pixels look the same half a pixel on, so the first of equals is taken.
             phase = np.argmax(rest <= 1.001 * rest.min() + _ROUNDING) / 2
             if rest.min() + _ROUNDING < _CONTRAST * rest.max():

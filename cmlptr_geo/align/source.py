@@ -117,7 +117,7 @@ class Source:
         """`read`, put off: a Dask array with each window as one block, of a nominal size."""
         data = self.array.data
         tasks = window_tasks(data, {(name, 0, *index): part for index, part in windows.items()})
-        needed = [data] if isinstance(data, da.Array) else []
+        needed: list[Any] = [data] if isinstance(data, da.Array) else []
         graph = HighLevelGraph.from_collections(name, tasks, dependencies=needed)
         chunks = [(1,) * (last + 1) for last in (0, *max(windows))]
         return da.Array(graph, name, chunks, meta=np.empty((0, 0, 0), data.dtype))

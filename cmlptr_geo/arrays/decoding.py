@@ -6,11 +6,12 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from cmlptr_geo.arrays.fill import flat_levels, truly_missing
+from cmlptr_geo.arrays.fill import Flags, flat_levels, truly_missing
 from cmlptr_geo.arrays.labelled import of_bands
 from cmlptr_geo.errors import CmlptrError, CmlptrWarning
 from cmlptr_geo.imagery.bands import COLOURS, Bands
@@ -67,15 +68,15 @@ class Decoding:
         )
 
     @classmethod
-    def nothing(cls, good: Sequence[bool]) -> Decoding:
+    def nothing(cls, good: Flags) -> Decoding:
         """For values that are decoded already."""
-        return cls((), (1.0,) * len(good), (0.0,) * len(good), tuple(good))
+        return cls((), (1.0,) * len(good), (0.0,) * len(good), tuple(map(bool, good)))
 
     def take(self, bands: Sequence[int]) -> Decoding:
-        scales, offsets, good, live = (
-            tuple(values[band] for band in bands) if values else ()
-            for values in (self.scales, self.offsets, self.good, self.live)
-        )
+        def own(values: tuple[Any, ...]) -> tuple[Any, ...]:
+            return tuple(values[band] for band in bands) if values else ()
+
+        scales, offsets, good, live = map(own, (self.scales, self.offsets, self.good, self.live))
         return Decoding(self.fills, scales, offsets, good, self.padding, live)
 
     def __call__(self, stored: np.ndarray) -> np.ndarray:

@@ -182,7 +182,7 @@ def _runs(piece: np.ndarray) -> list[tuple[tuple[float, ...], int, np.ndarray]]:
             stop - start,
             piece[:, [i for i in (start - 2, stop + 1) if 0 <= i < piece.shape[1]]],
         )
-        for start, stop in pairwise(changes)
+        for start, stop in pairwise(changes.tolist())
         if stop - start >= _SHORTEST_RUN
     ]
 

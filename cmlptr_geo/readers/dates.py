@@ -15,7 +15,6 @@ import xarray as xr
 from cmlptr_geo.arrays.labelled import bands_of, label
 from cmlptr_geo.arrays.times import as_datetime64, time_of
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.readers import grouping
 from cmlptr_geo.readers.arrays import input_files, name_of, part_of
 from cmlptr_geo.readers.layers import MULTISPECTRAL_BANDS
@@ -32,10 +31,7 @@ def mosaicked(images: Sequence[xr.DataArray], role: str = "an array") -> list[xr
     """One array for each date."""
     if len(images) == 1:
         return list(images)
-    pieces = [
-        grouping.Piece(part_of(image).grid, bands_of(image), time_of(image), index, image)
-        for index, image in enumerate(images)
-    ]
+    pieces = list(map(_piece, images))
     return [_joined([piece.content for piece in date], role) for date in grouping.dates(pieces)]
 
 
@@ -62,11 +58,10 @@ def one_image(images: Sequence[xr.DataArray], role: str, prefix: str) -> xr.Data
     if others := [name_of(i, role) for i in images if cubes and len(i) <= MULTISPECTRAL_BANDS]:
         logger.info("Leaving out %s: too few bands for %s", summed_up(others), role)
     images = cubes or images
-    known = [(name_of(image, role), part_of(image).grid, bands_of(image)) for image in images]
-    for one, other in combinations(known, 2):
-        names, grids, bands = zip(one, other, strict=True)
-        names = tuple(dict.fromkeys(names))
-        if not grouping.same_bands(*bands):
+    for one, other in combinations(map(_piece, images), 2):
+        names = dict.fromkeys(name_of(piece.content, role) for piece in (one, other))
+        grids = one.grid, other.grid
+        if not grouping.same_bands(one.bands, other.bands):
             raise CmlptrError(
                 f"{' and '.join(names)} have different bands, and are not of one scene, so they"
                 f" cannot both be {role}; give one, and fuse the other in a run of its own"
@@ -145,6 +140,10 @@ class _Dates:
         return self  # never changed, and xarray copies encodings at most steps
 
 
+def _piece(image: xr.DataArray) -> grouping.Piece[xr.DataArray]:
+    return grouping.Piece(part_of(image).grid, bands_of(image), time_of(image), id(image), image)
+
+
 def _joined(tiles: Sequence[xr.DataArray], role: str) -> xr.DataArray:
     if len(tiles) == 1:
         return tiles[0]
@@ -154,7 +153,7 @@ def _joined(tiles: Sequence[xr.DataArray], role: str) -> xr.DataArray:
 
 
 def _band_facts(image: xr.DataArray, count: int) -> dict[str, list[Any]]:
-    bands: Bands = bands_of(image)
+    bands = bands_of(image)
     grids = own_grids(image, part_of(image).transform)
     columns = zip(*((grid.a, grid.c, grid.e, grid.f) for grid in grids), strict=True)
     facts: dict[str, tuple[Any, Any]] = {

@@ -34,7 +34,10 @@ from cmlptr_geo.settings import ReadSettings
 ALPHA = "alpha band"
 
 _CACHE_BYTES = 64 * 2**20  # GDAL's default, 5% of the machine in each process, grows with a scene
-_HANDLES_PER_THREAD = 32
+_DOWNLOAD_CACHE_BYTES = 256 * 2**20
+# Enough for the band files of several dates, within what a process may keep open.
+_OPEN_FILES = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else 1024
+_HANDLES_PER_THREAD = min(max(_OPEN_FILES // 10, 32), 256)
 _local = threading.local()
 _opening = threading.Lock()  # warning filters are shared between threads
 
@@ -137,6 +140,7 @@ def _source(file: File, dataset: DatasetReader, indexes: Sequence[int]) -> GdalS
 
 
 def _open(file: File, path: str) -> DatasetReader:
+    _set_caches()
     if not file.is_local:  # a stalled server must not keep the lock from other threads
         with Env():
             return DatasetReader(path, driver=list(file.drivers) or None)
@@ -196,9 +200,13 @@ def _has_true_alpha(dataset: DatasetReader) -> bool:
 
 
 @cache
-def _limit_cache() -> None:
+def _set_caches() -> None:
     if "GDAL_CACHEMAX" not in os.environ:
         set_gdal_config("GDAL_CACHEMAX", _CACHE_BYTES)
+    # Neighbouring tiles share a remote file's blocks, and GDAL keeps only those of serial reads.
+    # These go to the environment, since rasterio would set them for one thread.
+    os.environ.setdefault("GDAL_HTTP_MULTIRANGE", "SERIAL")
+    os.environ.setdefault("CPL_VSIL_CURL_CACHE_SIZE", str(_DOWNLOAD_CACHE_BYTES))
 
 
 def _handle(file: File) -> DatasetReader:
@@ -206,7 +214,6 @@ def _handle(file: File) -> DatasetReader:
     handles = _local.__dict__.setdefault("handles", OrderedDict())
     key = (os.getpid(), file.key())
     if key not in handles:
-        _limit_cache()
         handles[key] = _open(file, file.seekable())
         if len(handles) > _HANDLES_PER_THREAD:
             handles.popitem(last=False)[1].close()

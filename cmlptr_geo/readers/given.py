@@ -13,6 +13,7 @@ import xarray as xr
 from cmlptr_geo.arrays.labelled import bands_of, relabelled
 from cmlptr_geo.arrays.times import as_datetime64, time_dim, time_of
 from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.geometry.grid import Grid
 from cmlptr_geo.readers import dates
 from cmlptr_geo.readers.arrays import (
     as_image,
@@ -26,7 +27,7 @@ from cmlptr_geo.readers.arrays import (
 from cmlptr_geo.readers.files import File
 from cmlptr_geo.readers.formats import find_products
 from cmlptr_geo.readers.gdal import ALPHA
-from cmlptr_geo.readers.grouping import Piece, scenes
+from cmlptr_geo.readers.grouping import Piece, scenes, share_covered
 from cmlptr_geo.readers.opening import is_location, open_dates
 from cmlptr_geo.readers.placement import finest
 from cmlptr_geo.readers.product import Product, join_bands, make_bands
@@ -41,12 +42,12 @@ def dates_of(image: Any, role: str) -> list[xr.DataArray]:
         return open_dates(items, ReadSettings())
     pieces, opened = [], _Files()
     for origin, item in enumerate(items):
-        for step in _steps(item):
+        for step in (steps := _steps(item)):
             name = name_of(step, role)
             found = (
                 layers_of(step, name) if isinstance(step, xr.Dataset) else [as_image(step, role)]
             )
-            images = [opened.restored(layer) for layer in found]
+            images = [opened.restored(layer, len(steps) == 1) for layer in found]
             grid = finest([part_of(layer, name) for layer in images]).grid
             bands = join_bands([named_bands(layer) for layer in images])
             time = next(filter(None, map(time_of, images)), None)
@@ -92,7 +93,9 @@ class _Files:
     def __init__(self) -> None:
         self._products: dict[str, Product | None] = {}
 
-    def restored(self, image: xr.DataArray) -> xr.DataArray:
+    def restored(self, image: xr.DataArray, alone: bool) -> xr.DataArray:
+        """Arrays that were joined keep the first one's file, whose time and masks are not theirs.
+        `alone` says that the image is no step of a time axis."""
         source = image.encoding.get("source")
         if not source or "rasterio_dtype" not in image.encoding:
             return image
@@ -103,7 +106,7 @@ class _Files:
         known = stored.bands
         if any(mask.description == ALPHA for mask in product.masks):
             known = known.joined(make_bands(1, names=["alpha"]))
-        if numbers.min() < 1 or numbers.max() > len(known):
+        if len({*numbers} & {*range(1, len(known) + 1)}) < len(numbers):
             return image
         bands, own = known.take(numbers - 1), bands_of(image)
         bands = replace(bands, good=bands.good & own.good)
@@ -120,6 +123,9 @@ class _Files:
         ):
             scale, offset = (float(np.ravel(value)[0]) for value in (stored.scale, stored.offset))
             restored = restored.assign_attrs(scales=(scale,), offsets=(offset,))
+        whole = Grid(stored.crs, stored.transform, stored.source.shape[1:])
+        if not alone or share_covered(part_of(image).grid, whole) < 1:
+            return restored
         if product.time and time_of(image) is None:
             restored = restored.assign_coords(time=as_datetime64(product.time))
         restored.encoding = {**image.encoding, "masks": product.masks}

@@ -126,7 +126,7 @@ def derived(recipe: Recipe, arrays: Sequence[xr.DataArray]) -> tuple[da.Array, R
             wanted[i][key] = window
     for data, windows in zip(sources, wanted, strict=True):
         tasks.update(window_tasks(data, windows))
-    lazy = [data for data in sources if isinstance(data, da.Array)]
+    lazy: list[Any] = [data for data in sources if isinstance(data, da.Array)]
     graph = HighLevelGraph.from_collections(name, tasks, dependencies=lazy)
     return da.Array(graph, name, ((count,), *tiling.chunks), meta=_META), None
 

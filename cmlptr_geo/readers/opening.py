@@ -36,7 +36,7 @@ class StacItem(Protocol):
     def get_self_href(self) -> str | None: ...
 
 
-Location = str | os.PathLike[str] | StacItem
+Location = str | os.PathLike[str] | StacItem | stac.Item
 
 
 def open_raster(path: Location | Sequence[Location], **settings: Any) -> xr.DataArray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 from rasterio.crs import CRS
@@ -69,10 +70,11 @@ def _taken(image: Image, chosen: tuple[int, ...]) -> Image:
     if isinstance(image.source, GdalSource):  # which need not read the others
         indexes = tuple(image.source.indexes[band] for band in chosen)
         source = replace(image.source, shape=source.shape, indexes=indexes)
-    scale, offset, nodata = (
-        np.asarray(value)[list(chosen)] if np.size(value) > 1 else value
-        for value in (image.scale, image.offset, image.nodata)
-    )
+
+    def own(value: Any) -> Any:
+        return np.asarray(value)[list(chosen)] if np.size(value) > 1 else value
+
+    scale, offset, nodata = map(own, (image.scale, image.offset, image.nodata))
     return replace(image, source=source, scale=scale, offset=offset, nodata=nodata)
 
 

@@ -165,7 +165,8 @@ class WindowReader(Reader):
     def _clipped_bands(self, index: int, dtype: np.dtype) -> tuple[bool, ...]:
         """The bands of an image that have data, if its nodata value may also be a real one."""
         if index not in self._live:
-            image, live = self.product.images[index], ()
+            image = self.product.images[index]
+            live: tuple[bool, ...] = ()
             count, height, width = image.source.shape
             nodata = float(np.ravel(np.asarray(image.nodata))[0])
             if is_clipping_level(dtype, count, nodata, float(np.abs(image.offset).max())):

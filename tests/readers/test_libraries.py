@@ -156,6 +156,22 @@ def test_rioxarray_with_a_header_s_scale_and_an_internal_mask(tmp_path):
     np.testing.assert_array_equal(values(source), np.where(stored[0] > 1000, stored, np.nan)[:, 2:])
 
 
+def test_joined_arrays_do_not_all_take_the_first_file_s_facts(tmp_path):
+    stored = counts((2, 6, 8))
+    paths = [
+        raster(tmp_path / f"2024061{i}T101010.tif", band, tags=[{"wavelength": 500}])
+        for i, band in enumerate(stored)
+    ]
+    with rasterio.open(paths[0], "r+") as dataset:
+        dataset.write_mask(stored[0] > 1000)
+    arrays = [rioxarray.open_rasterio(path) for path in paths]
+    (bands,) = sources(xr.concat(arrays, "band"))
+    assert np.isnan(bands.bands.wavelength).all()
+    _, second = sources(xr.concat(arrays, "time"))
+    assert (second.time, second.bands.wavelength.tolist()) == (None, [500])
+    np.testing.assert_array_equal(values(second), stored[1:])
+
+
 def test_a_netcdf_dataset_in_degrees(tmp_path):
     coords = {
         "wavelength": [500, 600, 700],
