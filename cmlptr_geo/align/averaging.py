@@ -52,7 +52,7 @@ def averaged(source: Source, grid: Grid, bands: list[int]) -> Source:
         reader=reader,
         grid=grid,
         bands=source.bands.take(bands),
-        decoding=Decoding.nothing(np.ones(len(bands), bool)),
+        decoding=Decoding.nothing([True] * len(bands)),
     )
 
 

@@ -61,7 +61,7 @@ def pair_up(cube: Source, sources: Sequence[Source], settings: FuseSettings) -> 
     named = (aoi_file(settings.aoi), settings.srf and Path(settings.srf))
     files += [file.resolve() for file in named if file and file.is_file()]
 
-    on_the_map = cube.grid.crs is not None
+    on_the_map = bool(cube.grid.crs) and not cube.grid.transform.is_identity
     cube, sources, doubts = on_one_map(cube, sources)
     sources = list(_fusable(cube, sources, doubts))
     doubts += checks.cube_bands(cube, settings.rank, on_the_map)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -83,10 +83,8 @@ def open_day(
     items: Sequence[Json], provider: Provider, reading: ReadSettings, crs: CRS
 ) -> xr.DataArray:
     """The items as one lazy image. Across zones it keeps to `crs`, so the cube is not warped."""
-    tiles = [
-        readers.open_dates(stac.Item(item, sign=provider.sign, remote=True), reading)[0]
-        for item in items
-    ]
+    remote: list[Any] = [stac.Item(item, sign=provider.sign, remote=True) for item in items]
+    tiles = [readers.open_dates(item, reading)[0] for item in remote]
     tiles = [tile for tile in tiles if same_bands(bands_of(tile), bands_of(tiles[0]))]
     name = summed_up([str(item["id"]) for item in items])
     if len(tiles) == 1:
