@@ -23,6 +23,7 @@ from cmlptr_geo.arrays.labelled import bands_of
 from cmlptr_geo.errors import CmlptrWarning
 from cmlptr_geo.geometry.grid import Grid, Window, relative, shape_of
 from cmlptr_geo.imagery.bands import Bands
+from cmlptr_geo.readers.layers import MULTISPECTRAL_BANDS
 from cmlptr_geo.readers.lazy import derived
 from cmlptr_geo.readers.placement import OWN_GRID, with_own_grids
 from cmlptr_geo.readers.sensors import SENTINEL2_BANDS, named_bands
@@ -58,7 +59,11 @@ def with_native_pixels(
     bands = bands_of(array)
     good = np.flatnonzero(bands.good).tolist()
     described = grid.is_rotated or OWN_GRID[0] in array.coords or any(bands.colours)
-    if described or len(good) < 2 or min(shape_of(window)) < _SMALLEST_SIDE:
+    if (
+        described
+        or not 1 < len(good) <= MULTISPECTRAL_BANDS
+        or min(shape_of(window)) < _SMALLEST_SIDE
+    ):
         return array, decoding
     samples = _samples(read, window, good)
     squares = [square for square, _ in samples]

@@ -44,6 +44,9 @@ def chosen(images: list[xr.DataArray], date: object, name: str) -> list[xr.DataA
         for number, image in enumerate(images, 1)
         if str(date) == str(number) or (len(str(date)) > 3 and _stamp(image).startswith(str(date)))
     ]
+    if not found and len(images) == 1:
+        known = f"was taken on {_stamp(images[0])[:10]}" if _stamp(images[0]) else "tells no date"
+        raise CmlptrError(f"{name} is one image, which {known}; leave out {option('date')}")
     if not found:
         raise CmlptrError(
             f"{name} has no date {date}; give {option('date')} one of {_offered(images)}"

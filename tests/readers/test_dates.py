@@ -129,6 +129,8 @@ def test_several_dates_open_along_time_and_one_can_be_chosen(tmp_path):
         assert_values(open_raster(files, date=date), SERIES[1])
     with pytest.raises(CmlptrError, match=r"no date 2024-06-03.*one of 2024-06-02, 2024-06-17"):
         open_raster(files, date="2024-06-03")
+    with pytest.raises(CmlptrError, match="one image, which was taken on 2024-06-02; leave out"):
+        open_raster(files[0], date=2)
     with pytest.raises(CmlptrError, match="date must be a date such as"):
         open_raster(files, date="06/17/2024")
 
