@@ -33,7 +33,7 @@ logger = logging.getLogger(__name__)
 _RATIOS = (1.5, 2, 3, 4, 5, 6)
 _SIDE, _SMALLEST_SIDE = 48, 16  # of a sample, in pixels
 _ENOUGH_LINES = 96
-# The right phase leaves this much less unexplained than the worst. Real bands stay above 0.6.
+# The right phase leaves this much less unexplained than the worst.
 _CONTRAST = 0.3
 _EDGE = 20  # typical steps
 _BLURRED = 0.7  # enlarged bands hold under 0.5 of their detail
