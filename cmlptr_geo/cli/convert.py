@@ -32,8 +32,8 @@ def convert(source: str, target: Path | None, output: Path | None, writing: Writ
     or .bip for ENVI.
     """
     path = target or output
-    if path is None or (target and output):
-        raise click.UsageError("Give one target, as in 'convert fused.vrt fused.tif'.")
+    if path is None or not path.suffix or (target and output):
+        raise click.UsageError("Name one file to write, as in 'convert fused.vrt fused.tif'.")
     array = open_raster(source)
     array.attrs.pop(FINGERPRINT_TAG, None)  # it vouches for one file, as it was stored
     _keep_scale(array)

@@ -79,6 +79,9 @@ def _is_finished(output: Output) -> bool:
 
 
 def _writable(output: Output, inputs: Sequence[Path], release: str | None, afresh: bool) -> Output:
+    # The faults that --overwrite would not mend come first.
+    check_target(output.path, _with(output, overwrite=True).writing, inputs, output.format)
+    output.check_format()
     if output.writing.resume:
         try:
             check_method(output.path, __version__)
@@ -87,14 +90,12 @@ def _writable(output: Output, inputs: Sequence[Path], release: str | None, afres
                 raise
             output = _with(output, resume=False)
     if output.writing.resume and not output.writing.overwrite and output.path.exists():
-        check_target(output.path, _with(output, overwrite=True).writing, inputs, output.format)
         origin = f"by version {release}, without all that is asked for now" if release else None
         raise CmlptrError(
             f"{output.path} exists, but was made {origin or 'from other inputs or settings'};"
             " pass --overwrite to replace it"
         )
     check_target(output.path, output.writing, inputs, output.format)
-    output.check_format()
     return output
 
 

@@ -44,8 +44,8 @@ def write_compact(
 ) -> Path:
     """Compute `array` tile by tile into maps, and describe its bands in the VRT at `path`."""
     raster, path = as_raster(array, settings.bands), local_path(path)
-    check_target(path, settings, raster.inputs, COMPACT)
     check_format(path, settings, COMPACT)
+    check_target(path, settings, raster.inputs, COMPACT)
     if raster.data.numblocks[0] > 1:
         raster = replace(raster, data=raster.data.rechunk({0: -1}))
     settings = replace(settings, dtype="float32")  # as the VRT shows them

@@ -35,8 +35,8 @@ def write_envi(
 ) -> Path:
     """Compute `array` tile by tile into a raw file, interleaved as the name's suffix says."""
     raster, path = as_raster(array, settings.bands), local_path(path)
-    check_target(path, settings, raster.inputs, ENVI)
     check_format(path, settings, ENVI)
+    check_target(path, settings, raster.inputs, ENVI)
     interleave = suffix if (suffix := path.suffix.lower()[1:]) in _AXES else "bsq"
     start = partial(_PartialRaw, raster, _AXES[interleave])
     with streamed(raster, path, settings, start, progress) as (raw, _):

@@ -26,8 +26,8 @@ def write_geotiff(
 ) -> Path:
     """Compute `array` tile by tile into a GeoTIFF. `progress` is called with (done, all) tiles."""
     raster, path = as_raster(array, settings.bands), local_path(path)
-    check_target(path, settings, raster.inputs, GEOTIFF)
     check_format(path, settings, GEOTIFF)
+    check_target(path, settings, raster.inputs, GEOTIFF)
     shape = raster.data.shape
     options = creation_options(settings, shape, raster.edges())
 

@@ -81,7 +81,7 @@ def test_wrong_usage_is_one_line():
 def test_help_lists_every_command():
     listed = succeed("--help").stdout.split("Commands:")[1]
     names = {line.split()[0] for line in listed.strip().splitlines()}
-    assert names == {"fuse", "batch", "info", "demo", "simulate", "evaluate"}
+    assert names == {"fuse", "batch", "convert", "info", "demo", "simulate", "evaluate"}
 
 
 @pytest.mark.parametrize("launcher", [["cmlptr"], ["rio", "cmlptr"]], ids=" ".join)

@@ -102,7 +102,7 @@ def test_workers_do_the_tiles_and_need_no_output_folder(client, join, pair, clea
 def test_workers_write_zarr_that_xarray_opens(join, pair, scene, clean, tmp_path):
     fuse = ["fuse", *pair, "-o", tmp_path / "fused.zarr", "--tile", 32, *join]
     succeed(*fuse)
-    store = xr.open_zarr(tmp_path / "fused.zarr", decode_coords="all", consolidated=False)
+    store = xr.open_zarr(tmp_path / "fused.zarr", decode_coords="all")
     (cube,) = store.data_vars.values()
     np.testing.assert_array_equal(cube, pixels(clean))
     np.testing.assert_allclose(cube.wavelength, scene.hsi.wavelength)
