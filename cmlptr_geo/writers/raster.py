@@ -30,6 +30,7 @@ from cmlptr_geo.arrays.times import time_of
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.imagery.factors import Factored, Factors
+from cmlptr_geo.resources import one_blas_thread
 from cmlptr_geo.writers.options import DEFAULT_BLOCK
 from cmlptr_geo.writers.schedule import Index, Step, run_steps
 from cmlptr_geo.writers.tiles import FactoredTile, Tile
@@ -175,7 +176,8 @@ def _unless_blank(chunk: np.ndarray) -> Tile | None:
 
 
 def _chain(first: Step, second: Step, block: Any) -> Any:
-    return second(first(block))
+    with one_blas_thread():
+        return second(first(block))
 
 
 def _pixels(cube: xr.DataArray) -> da.Array:

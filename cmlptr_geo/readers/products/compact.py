@@ -13,6 +13,7 @@ from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.files import File
 from cmlptr_geo.readers.gdal import GdalSource, open_gdal, with_image
 from cmlptr_geo.readers.product import Product
+from cmlptr_geo.resources import one_blas_thread
 from cmlptr_geo.settings import ReadSettings
 
 _VERSION = "1"
@@ -38,7 +39,8 @@ class CompactSource:
         stored = self.maps.read(rows, cols)
         maps = stored.astype(np.float32)
         maps[0, stored[0] == _NODATA] = np.nan
-        values = np.tensordot(self.weights, maps, 1)
+        with one_blas_thread():
+            values = np.tensordot(self.weights, maps, 1)
         values += self.offset[:, None, None]
         if self.extras:
             extras = self.extras.read(rows, cols)
