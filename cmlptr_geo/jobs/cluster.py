@@ -14,7 +14,7 @@ from dask.system import cpu_count
 
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.jobs import remote
-from cmlptr_geo.jobs.local_cluster import starting_cluster
+from cmlptr_geo.jobs.local_cluster import release_own_heap, starting_cluster
 from cmlptr_geo.resources import machine_memory, memory_per_task
 from cmlptr_geo.settings import ClusterSettings
 
@@ -95,6 +95,7 @@ class Cluster:
             # The scheduler lives in this process, so a tile sent through it would arrive twice.
             cluster = self._starting.result()
             self._adopt(Client(cluster, direct_to_workers=True))
+            release_own_heap()
 
     def _adopt(self, client: Any) -> None:
         self._client = client

@@ -88,6 +88,12 @@ def reuse_own_heap() -> None:
             mallopt(parameter, int(os.environ.get(name, _REUSED_HEAP[name])))
 
 
+def release_own_heap() -> None:
+    """Give back what calibration has freed, which is more than receiving tiles will need."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):  # not glibc
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def _start_fork_server() -> None:
     from multiprocessing import forkserver, resource_tracker
 
