@@ -16,24 +16,22 @@ import xarray as xr
 from dask.tokenize import tokenize
 
 from cmlptr_geo._version import __version__
-from cmlptr_geo.align import Image, Pair, align
+from cmlptr_geo.align import Image, Pair, align, mask_warnings
 from cmlptr_geo.arrays.labelled import label, without_credentials
-from cmlptr_geo.calibration import sample
-from cmlptr_geo.calibration.learning import Recipe
-from cmlptr_geo.calibration.scene import Calibration, calibrate
-from cmlptr_geo.calibration.sensors import Inputs
-from cmlptr_geo.calibration.summary import describe, summarise
-from cmlptr_geo.calibration.uncertainty import fit_errors
 from cmlptr_geo.errors import CmlptrWarning
 from cmlptr_geo.geometry.grid import Grid
 from cmlptr_geo.geometry.tiles import Tiling
 from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.imagery.factors import Factored
 from cmlptr_geo.imagery.patch import Patch, Window
-from cmlptr_geo.model.scene import SceneModel
-from cmlptr_geo.model.tile import basis_of, factor_patch, fuse_patch
-from cmlptr_geo.model.uncertainty import ErrorModel, judge_patch
+from cmlptr_geo.numerics.tuning import Tuning
 from cmlptr_geo.resources import memory_per_task, one_blas_thread
+from cmlptr_geo.scene import sample
+from cmlptr_geo.scene.calibration import Calibration, best_date, calibrate
+from cmlptr_geo.scene.judging import Judge
+from cmlptr_geo.scene.summary import describe, summarise
+from cmlptr_geo.scene.survey import REACHES, FurtherAfield, Inputs
+from cmlptr_geo.scene.tile import factor_patch, fuse_patch
 from cmlptr_geo.settings import FuseSettings
 from cmlptr_geo.solver.tile import most_local_rank
 
@@ -41,8 +39,8 @@ logger = logging.getLogger(__name__)
 
 _TILES = 512, 256, 128
 _MEMORY_SHARE = 1 / 3
-_OVERLAP_IN_COARSE_PIXELS = 5
-_WORKING_MAPS = 130
+_OVERLAP_IN_COARSE_PIXELS = 7
+_WORKING_MAPS = 150
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,11 @@ class Plan:
     settings: FuseSettings
     tile: int
     overlap: int
-    area: Window  # all that the images have in common, whatever the bounds
+
+    @property
+    def area(self) -> Window:
+        """All that the images have in common, whatever the bounds."""
+        return self.pair.area
 
     @property
     def grid(self) -> Grid:
@@ -72,27 +74,30 @@ class Plan:
         """An estimate of one task's peak memory: its result, its inputs and its working maps."""
         height, width = (min(self.tile, size) for size in self.grid.shape)
         padded = (height + 2 * self.overlap) * (width + 2 * self.overlap)
-        inputs = self.band_count / math.prod(self.pair.ratio) + sum(map(len, self.pair.fine_bands))
+        inputs = self.band_count / math.prod(self.pair.ratio) + sum(
+            len(bands) for date in self.pair.date_bands for bands in date
+        )
         return round(4 * (height * width * self.band_count + padded * (3 * inputs + _WORKING_MAPS)))
 
     @property
     def inputs(self) -> Inputs:
-        return Inputs(self.pair.names, self.pair.cube_bands, self.pair.fine_bands)
+        pair = self.pair
+        return Inputs(pair.names[0], pair.cube_bands, pair.date_names, pair.date_bands)
 
-    def sample(self) -> list[Patch]:
+    def sample(self, reach: float, first: list[Patch] | None = None) -> list[Patch]:
         """Read the bounded sample, which is the same for any tiling and any bounds."""
-        return sample.draw(self.pair.patches, self.area, max(self.pair.ratio))
+        return sample.draw(self.pair.patches, self.area, max(self.pair.ratio), reach, first)
 
 
 @dataclass(frozen=True)
 class _TileTask:
     """A function of the scene model and a patch, named for what the model was fitted from."""
 
-    function: Callable[[Any, Patch, Window], np.ndarray]
-    model: SceneModel | ErrorModel
+    function: Callable[[Any, Patch, Window], Any]
+    model: Any
     token: str
 
-    def __call__(self, patch: Patch, keep: Window) -> np.ndarray:
+    def __call__(self, patch: Patch, keep: Window) -> Any:
         return self.function(self.model, patch, keep)
 
     def __dask_tokenize__(self) -> str:
@@ -105,20 +110,43 @@ class Fusion:
 
     plan: Plan
     calibration: Calibration
-    recipe: Recipe
+    tuning: Tuning
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self.calibration.warnings
+        return (*self.plan.pair.warnings, *self.calibration.warnings)
+
+    @property
+    def estimates(self) -> dict[str, Any]:
+        return summarise(self.calibration, [*map(without_credentials, self.plan.pair.date_names)])
+
+    @property
+    def margin(self) -> int:
+        """Output pixels past a window, within which the cube's pixels over it are declared."""
+        drift = self.calibration.model.sensors.geometry.drift
+        return math.ceil(drift.bound + max(self.plan.pair.ratio) / 4)
+
+    @property
+    def overlap(self) -> int:
+        """The plan's, and what moving a band or a date takes from a window's edge."""
+        dates = self.calibration.model.sensors.dates
+        return self.plan.overlap + int(max(np.abs(date.bands.shifts).max() for date in dates))
+
+    def sample(self) -> list[Patch]:
+        return self._sample
+
+    @cached_property
+    def _sample(self) -> list[Patch]:
+        """Read again when a verdict is asked for, so that a plain run does not hold its pixels."""
+        return self.plan.sample(self.margin / max(self.plan.pair.ratio))
 
     def cube(self) -> xr.DataArray:
-        bands = self.plan.pair.cube_bands
-        good = np.isin(np.arange(len(bands)), self.calibration.model.sensors.cube.used)
-        fused = self._by_tile(fuse_patch, self.calibration.model, replace(bands, good=good), "fuse")
-        model = self.calibration.model
+        bands, model = self.plan.pair.cube_bands, self.calibration.model
+        good = np.isin(np.arange(len(bands)), model.sensors.cube.used)
+        fused = self._by_tile(fuse_patch, model, replace(bands, good=good), "fused")
         tiles = self._tiles(factor_patch, model, None, "factors")
-        fused.encoding["peak"] = self.calibration.peak
-        fused.encoding["factored"] = Factored(fused.data.name, basis_of(model, len(bands)), tiles)
+        factored = Factored(fused.data.name, model.basis, tiles, self.calibration.spectra)
+        fused.encoding.update(peak=self.calibration.peak, factored=factored)
         return fused
 
     def uncertainty(self) -> xr.DataArray:
@@ -126,51 +154,48 @@ class Fusion:
         bands = Bands(
             ("rms_error", "disagreement"), unknown, unknown, np.ones(2, bool), (None,) * 2
         )
-        array = self._by_tile(judge_patch, self._errors, bands, "uncertainty")
+        array = self._by_tile(Judge.uncertainty, self.judge, bands, "uncertainty")
         return array.drop_vars(["wavelength", "fwhm"], errors="ignore")
 
-    def patch_uncertainty(self, patch: Patch, keep: Window) -> np.ndarray:
-        return judge_patch(self._errors, patch, keep)
-
     @cached_property
-    def _errors(self) -> ErrorModel:
-        plan, patches, model = self.plan, self.plan.sample(), self.calibration.model
-        with one_blas_thread():
-            if plan.settings.method == "guided":
-                return fit_errors(patches, model, None)
+    def judge(self) -> Judge:
+        plan, guided = self.plan, self.calibration
+        if plan.settings.method != "guided":
             settings = replace(plan.settings, method="guided", rank=None)
-            return fit_errors(patches, calibrate(patches, plan.inputs, settings).model, model)
+            guided = _calibrated(replace(plan, settings=settings), self.tuning)[1]
+        with one_blas_thread():
+            return Judge.fit(self.sample(), guided, self.calibration.model)
 
     def _tiles(self, function: Callable[..., Any], model: Any, count: int | None, name: str) -> Any:
-        plan, pair = self.plan, self.plan.pair
-        settings = replace(plan.settings, tile=plan.tile, overlap=plan.overlap)
-        token = tokenize(__version__, name, repr((settings, self.recipe)))
-        shift = self.calibration.model.sensors.optics.shift
-        return pair.map_tiles(
+        token = tokenize(__version__, name, repr((self._settings, self.tuning)))
+        return self.plan.pair.map_tiles(
             _TileTask(function, model, token),
-            tile=plan.tile,
-            overlap=plan.overlap,
-            margin=math.ceil(shift.bound + max(pair.ratio) / 4),
+            tile=self.plan.tile,
+            overlap=self.overlap,
+            margin=self.margin,
             count=count,
             name=f"cmlptr-{name}",
         )
 
+    @property
+    def _settings(self) -> FuseSettings:
+        return replace(self.plan.settings, tile=self.plan.tile, overlap=self.plan.overlap)
+
     def _by_tile(
         self, function: Callable[..., np.ndarray], model: Any, bands: Bands, name: str
     ) -> xr.DataArray:
-        plan, pair = self.plan, self.plan.pair
-        settings = replace(plan.settings, tile=plan.tile, overlap=plan.overlap)
-        data = self._tiles(function, model, len(bands), name)
+        pair, data = self.plan.pair, self._tiles(function, model, len(bands), name)
         attrs = {
             "cmlptr_version": __version__,
             "cmlptr_ratio": f"{math.sqrt(math.prod(pair.ratio)):.6g}",
-            "cmlptr_settings": without_credentials(json.dumps(asdict(settings), default=str)),
-            "cmlptr_calibration": json.dumps(summarise(self.calibration)),
+            "cmlptr_settings": without_credentials(json.dumps(asdict(self._settings), default=str)),
+            "cmlptr_calibration": json.dumps(self.estimates),
         }
         if pair.input_files:
             # The writers never replace an input, and arithmetic drops the encoding.
             attrs["input_files"] = "\n".join(map(str, pair.input_files))
-        array = label(data, bands, plan.grid.transform, plan.grid.crs, attrs)
+        grid = pair.grid
+        array = label(data, bands, grid.transform, grid.crs, attrs, name=name, time=pair.cube_time)
         array.encoding["input_files"] = pair.input_files
         return array
 
@@ -184,24 +209,20 @@ def plan(hsi: Image, msi: Image, settings: FuseSettings, memory_limit: int | Non
     pair = align(hsi, msi, settings)
     overlap = settings.overlap
     if overlap is None:
-        coarse_pixels = _OVERLAP_IN_COARSE_PIXELS + 2 * (len(pair.fine_bands) > 1)
-        overlap = math.ceil(coarse_pixels * max(pair.ratio))
-    area = pair.grid.window
-    if settings.bounds:
-        whole = align(hsi, msi, replace(settings, bounds=None)).grid
-        left, top = (round(at) for at in ~pair.grid.transform @ whole.transform @ (0, 0))
-        area = slice(top, top + whole.shape[0]), slice(left, left + whole.shape[1])
+        overlap = math.ceil(_OVERLAP_IN_COARSE_PIXELS * max(pair.ratio))
     tiles = (settings.tile,) if settings.tile else _TILES
-    plans = [Plan(pair, settings, tile, overlap, area) for tile in tiles]
+    plans = [Plan(pair, settings, tile, overlap) for tile in tiles]
     allowed = _MEMORY_SHARE * (memory_limit or memory_per_task())
     return next((fitting for fitting in plans if fitting.tile_bytes <= allowed), plans[-1])
 
 
-def prepare(plan: Plan, recipe: Recipe | None = None) -> Fusion:
-    """Fit what all tiles share. Estimates are logged, and doubts are raised as warnings."""
-    recipe, patches = recipe or Recipe(), plan.sample()
-    with one_blas_thread():
-        calibration = calibrate(patches, plan.inputs, plan.settings, recipe)
+def prepare(plan: Plan, tuning: Tuning | None = None) -> Fusion:
+    """Fit what all tiles share. Estimates are logged, and doubts are raised as warnings.
+
+    The fusion's own plan is led by the date that agrees best with the cube, and has its grid.
+    """
+    tuning = tuning or Tuning()
+    plan, calibration = _calibrated(plan, tuning)
     most = most_local_rank(len(calibration.fine_bands))
     rank = plan.settings.rank or 0
     if plan.settings.method == "paper" and rank > most and plan.tile_count > 1:
@@ -210,8 +231,32 @@ def prepare(plan: Plan, recipe: Recipe | None = None) -> Fusion:
             " by tile, so seams may show; lower it, or give a --tile that holds the scene"
         )
         calibration = replace(calibration, warnings=(*calibration.warnings, seams))
-    for line in describe(summarise(calibration)):
+    fusion = Fusion(plan, calibration, tuning)
+    for line in describe(fusion.estimates):
         logger.info(line)
     for message in calibration.warnings:
         warnings.warn(message, CmlptrWarning, stacklevel=3)
-    return Fusion(plan, calibration, recipe)
+    return fusion
+
+
+def _calibrated(plan: Plan, tuning: Tuning, reach: int = REACHES[0]) -> tuple[Plan, Calibration]:
+    first: list[Patch] = []
+    patches, led = plan.sample(reach, first), plan
+    with one_blas_thread():
+        leaders = plan.pair.leaders
+        if (
+            patches
+            and len(leaders) > 1
+            and (best := best_date(patches, plan.inputs, leaders, reach))
+        ):
+            led = replace(plan, pair=plan.pair.led_by(best))
+            patches = [patch.led_by(best) for patch in patches]
+            if led.grid != plan.grid:
+                patches = led.sample(reach)
+        try:
+            calibration = calibrate(patches, led.inputs, plan.settings, tuning, reach)
+        except FurtherAfield:
+            return _calibrated(plan, tuning, REACHES[-1])
+    return led, replace(
+        calibration, warnings=(*mask_warnings(plan.pair, first), *calibration.warnings)
+    )

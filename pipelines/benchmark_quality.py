@@ -1,43 +1,50 @@
-"""Score fusion on cases with a known truth: against peers, part by part, and its uncertainty.
+"""Score fusion on cases with a known truth: against others, part by part, and its own verdicts.
 
-    python pipelines/benchmark_quality.py CASES [--peers PEERS.csv]
+    python pipelines/benchmark_quality.py CASES [--peers PEERS.csv] [--ablation] [--constants]
 
-CASES has a folder SCENE-PROTOCOL for each case, with hsi.tif, msi.tif and reference.tif. PEERS.csv
-has the columns case, psnr, ergas and sam, and a row for each peer on each case.
+CASES has a folder SCENE-PROTOCOL for each case, with hsi.tif, reference.tif and one msi*.tif for
+each date. A baselines.json there gives each baseline's psnr. PEERS.csv has the columns case and
+psnr, and a row for each peer on each case.
 """
 
 from __future__ import annotations
 
 import argparse
 import csv
+import json
 import math
-import subprocess
 import sys
-import tempfile
 import warnings
-from collections import defaultdict
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 from scipy.stats import spearmanr
 
 import cmlptr_geo as cg
 from cmlptr_geo import fusion
-from cmlptr_geo.calibration.learning import Recipe
+from cmlptr_geo.numerics.tuning import Tuning
 from cmlptr_geo.quality.metrics import Scores, score
 from cmlptr_geo.settings import FuseSettings
 
-PROTOCOLS = "paper", "satellite", "field", "real"
-BARE = Recipe(denoise=False, kernels=0, context=0, shrink=False, prior_steps=0)
-ADDITIONS: dict[str, dict[str, Any]] = {
-    "+ the cube's noise taken out": {"shrink": True},
-    "+ the fine image denoised": {"denoise": True},
-    "+ kernels in the guide": {"kernels": Recipe.kernels},
-    "+ context in the guide": {"context": Recipe.context},
-    "+ one step of NMS-t-CTV (the default)": {"prior_steps": Recipe.prior_steps},
-    "+ twenty steps": {"prior_steps": 20},
+# In all other protocols the cube may miss a rim of the truth, so two coarse pixels are left out.
+SCORED_WHOLE = "paper", "satellite"
+REAL = "dates", "delivered", "aerial", "sensors"
+WITHOUT: dict[str, dict[str, Any]] = {
+    "the dense field": {"field_gain": 0},
+    "the test for gross change": {"change_threshold": 0},
+    "the fine image's denoiser": {"denoiser_classes": 0},
+    "kernels and context": {"kernels": 0, "context": 0},
+    "the Wiener filter": {"wiener": False},
+    "the local regression": {"local_prior": 0},
+    "the attenuation": {"attenuation": 0},
+    "edges in the residual": {"edge_rounds": 0},
+    "the bound at zero": {"positive": False},
+    "NMS-t-CTV": {"prior_steps": 0},
 }
 
 
@@ -49,36 +56,52 @@ class Case:
     def protocol(self) -> str:
         return self.folder.name.rpartition("-")[2]
 
-    @property
-    def inputs(self) -> tuple[Path, Path]:
-        return self.folder / "hsi.tif", self.folder / "msi.tif"
+    @cached_property
+    def inputs(self) -> tuple[Any, list[Path]]:
+        return cg.open_raster(self.folder / "hsi.tif"), sorted(self.folder.glob("msi*.tif"))
 
+    @cached_property
     def truth(self) -> np.ndarray:
         return cg.open_raster(self.folder / "reference.tif").values
 
+    @property
+    def ratio(self) -> float:
+        return self.truth.shape[1] / self.inputs[0].shape[1]
+
+    def inner(self, values: np.ndarray) -> np.ndarray:
+        rim = 0 if self.protocol in SCORED_WHOLE else round(2 * self.ratio)
+        return values[..., rim : values.shape[-2] - rim, rim : values.shape[-1] - rim]
+
+    def fused(self, tuning: Tuning, **settings: Any) -> np.ndarray:
+        plan = fusion.plan(*self.inputs, FuseSettings(**settings))
+        return fusion.prepare(plan, tuning).cube().values
+
     def score(self, fused: np.ndarray) -> Scores:
-        ratio = fused.shape[1] / cg.open_raster(self.inputs[0]).shape[1]
-        truth = self.truth()
-        # A shifted cube misses a rim of the truth, so two coarse pixels are left out all round.
-        rim = round(2 * ratio) if self.protocol == "field" else 0
-        inner = np.s_[:, rim : truth.shape[1] - rim, rim : truth.shape[2] - rim]
-        if np.isnan(fused[inner]).any():
+        if np.isnan(self.inner(fused)).any():
             sys.exit(f"{self.folder.name}: the result has gaps")
-        result = score(truth[inner], fused[inner], ratio)
+        result = score(self.inner(self.truth), self.inner(fused), self.ratio)
         # The peak stays that of the whole truth.
-        gain = 20 * math.log10(truth.max() / truth[inner].max())
+        gain = 20 * math.log10(self.truth.max() / self.inner(self.truth).max())
         return result._replace(psnr=result.psnr + gain)
 
+    def others(self, peers: list[dict[str, str]]) -> dict[str, float]:
+        if (path := self.folder / "baselines.json").exists():
+            return {name: found["psnr"] for name, found in json.loads(path.read_text()).items()}
+        # No peer copes with the shift, so `field` is held against their unshifted scores.
+        name = self.folder.name.replace("-field", "-satellite")
+        return {str(i): float(peer["psnr"]) for i, peer in enumerate(peers) if peer["case"] == name}
 
-def by_protocol(cases: list[Case], values: list[float]) -> list[float]:
-    groups = defaultdict(list)
+
+def by_protocol(cases: list[Case], values: Iterable[float]) -> dict[str, list[float]]:
+    groups: dict[str, list[float]] = {}
     for case, value in zip(cases, values, strict=True):
-        groups[case.protocol].append(value)
-    return [float(np.mean(groups[name])) if groups[name] else np.nan for name in PROTOCOLS]
+        groups.setdefault(case.protocol, []).append(value)
+    return groups
 
 
 def row(*cells: object) -> None:
-    print("|", " | ".join(f"{c:.2f}" if isinstance(c, float) else str(c) for c in cells), "|")
+    text = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print("|", " | ".join(text), "|", flush=True)
 
 
 def heading(*cells: str) -> None:
@@ -87,80 +110,103 @@ def heading(*cells: str) -> None:
     print("|---" * len(cells) + "|")
 
 
-def against_peers(cases: list[Case], table: Path) -> None:
-    with table.open(newline="") as lines:
-        peers = list(csv.DictReader(lines))
-    heading("Case", "PSNR", "Best peer", "Lead", "ERGAS", "Best peer", "SAM", "Best peer")
-    leads = []
+def signed(value: Any) -> str:
+    return "" if math.isnan(value) else f"{round(value, 2) + 0.0:+.2f}"
+
+
+def leads(cases: list[Case], peers: list[dict[str, str]]) -> None:
+    heading("Case", "PSNR", "ERGAS", "SAM", "Lead", "Over cubic")
+    results = []
     for case in cases:
-        with tempfile.TemporaryDirectory() as scratch:
-            output = Path(scratch) / "fused.tif"
-            command = [
-                sys.executable,
-                "-m",
-                "cmlptr_geo",
-                "-qq",
-                "fuse",
-                *case.inputs,
-                "-o",
-                output,
-            ]
-            subprocess.run(list(map(str, command)), check=True)
-            ours = case.score(cg.open_raster(output).values)
-        # No peer copes with the shift, so `field` is held against their unshifted scores.
-        name = case.folder.name.replace("-field", "-satellite")
-        psnr, ergas, sam = (
-            best(float(peer[key]) for peer in peers if peer["case"] == name)
-            for key, best in (("psnr", max), ("ergas", min), ("sam", min))
+        ours, others = case.score(case.fused(Tuning())), case.others(peers)
+        best, cubic = max(others.values(), default=math.nan), others.get("cubic", math.nan)
+        results.append((ours.psnr, ours.psnr - best, ours.psnr - cubic))
+        row(case.folder.name, ours.psnr, ours.ergas, ours.sam, *map(signed, results[-1][1:]))
+    heading("Protocol", "Cases", "Mean PSNR", "Mean lead", "Least lead", "Least over cubic")
+    psnr, lead, over = (by_protocol(cases, column) for column in zip(*results, strict=True))
+    for name, values in psnr.items():
+        figures = np.mean(lead[name]), min(lead[name]), min(over[name])
+        row(name, len(values), float(np.mean(values)), *map(signed, figures))
+
+
+def verdicts(cases: list[Case]) -> None:
+    heading(
+        "Case", "Error over cubic's", "Self-check", "Predicted over true error", "Rank correlation"
+    )
+    for case in cases:
+        zoom = 1, case.ratio, case.ratio
+        cubic = ndimage.zoom(case.inputs[0].values, zoom, mode="reflect", grid_mode=True)
+        error, plain = (
+            case.inner(np.sqrt(np.square(result - case.truth).mean(0)))
+            for result in (case.fused(Tuning()), cubic)
         )
-        leads.append(ours.psnr - psnr)
+        check, predicted = cg.self_check(*case.inputs), cg.uncertainty(*case.inputs).values[0]
         row(
-            case.folder.name, ours.psnr, psnr, f"{leads[-1]:+.2f}", ours.ergas, ergas, ours.sam, sam
+            case.folder.name,
+            float(np.linalg.norm(error) / np.linalg.norm(plain)),
+            check.fused_error / check.upsampled_error,
+            float(np.linalg.norm(case.inner(predicted)) / np.linalg.norm(error)),
+            float(spearmanr(case.inner(predicted), error, axis=None).statistic),
         )
-    heading("", *PROTOCOLS)
-    row("Mean lead", *(f"{lead:+.2f}" for lead in by_protocol(cases, leads)))
 
 
-def ablation(cases: list[Case]) -> None:
-    def mean_psnr(settings: FuseSettings, recipe: Recipe) -> list[float]:
-        results = (fusion.prepare(fusion.plan(*c.inputs, settings), recipe).cube() for c in cases)
-        scores = [case.score(fused.values).psnr for case, fused in zip(cases, results, strict=True)]
-        return by_protocol(cases, scores)
+class Changes:
+    """The change in each protocol's mean PSNR from the default's."""
 
-    heading("Mean PSNR", *PROTOCOLS)
-    row("`--method paper`, calibrated", *mean_psnr(FuseSettings(method="paper"), Recipe()))
-    recipe = BARE
-    row("Linear guide and its residual, calibrated", *mean_psnr(FuseSettings(), recipe))
-    for name, change in ADDITIONS.items():
-        recipe = replace(recipe, **change)
-        row(name, *mean_psnr(FuseSettings(), recipe))
-    uncalibrated = FuseSettings(psf_fwhm=1, register=False)
-    warnings.filterwarnings("ignore", ".*--no-register leaves it there")
-    row("The default, with `--psf-fwhm 1 --no-register`", *mean_psnr(uncalibrated, Recipe()))
+    def __init__(self, cases: list[Case]) -> None:
+        self._cases = cases
+        self.default = self._means(Tuning())
+
+    def __call__(self, tuning: Tuning, **settings: Any) -> np.ndarray:
+        return np.subtract(
+            *([*m.values()] for m in (self._means(tuning, **settings), self.default))
+        )
+
+    def _means(self, tuning: Tuning, **settings: Any) -> dict[str, float]:
+        scores = (case.score(case.fused(tuning, **settings)).psnr for case in self._cases)
+        return {name: float(np.mean(v)) for name, v in by_protocol(self._cases, scores).items()}
 
 
-def uncertainty(cases: list[Case]) -> None:
-    heading("Case", "Predicted over true RMS error", "Rank correlation")
-    for case in cases:
-        error = np.sqrt(np.square(cg.fuse(*case.inputs).values - case.truth()).mean(0))
-        predicted = cg.uncertainty(*case.inputs).values[0]
-        size = float(np.linalg.norm(predicted) / np.linalg.norm(error))
-        row(case.folder.name, size, float(spearmanr(predicted, error, axis=None).statistic))
+def ablation(changes: Changes) -> None:
+    heading("Change in mean PSNR", *changes.default)
+    for name, change in WITHOUT.items():
+        row(f"Without {name}", *map(signed, changes(Tuning(**change))))
+    row("With twenty steps of NMS-t-CTV", *map(signed, changes(Tuning(prior_steps=20))))
+    row("`--method paper`", *map(signed, changes(Tuning(), method="paper")))
+
+
+def constants(changes: Changes) -> None:
+    heading("Constant", "Value", "Halved", "Doubled")
+    for name in (item.name for item in fields(Tuning)):
+        if not isinstance(value := getattr(Tuning, name), bool) and value:
+            trials = (replace(Tuning(), **{name: type(value)(value * by)}) for by in (0.5, 2))
+            spans = (f"{signed(c.min())} to {signed(c.max())}" for c in map(changes, trials))
+            row(f"`{name}`", f"{value:g}", *spans)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", type=Path)
     parser.add_argument("--peers", type=Path)
+    parser.add_argument("--protocols", nargs="+", help="only these, in this order")
+    parser.add_argument("--ablation", action="store_true", help="leave each part out in turn")
+    parser.add_argument("--constants", action="store_true", help="halve and double each")
     args = parser.parse_args()
     found = [Case(path.parent) for path in sorted(args.cases.glob("*/reference.tif"))]
-    cases = [case for protocol in PROTOCOLS for case in found if case.protocol == protocol]
-    if not cases:
+    protocols = args.protocols or sorted({case.protocol for case in found})
+    if not (cases := [case for name in protocols for case in found if case.protocol == name]):
         sys.exit(f"{args.cases} holds no folder SCENE-PROTOCOL with a reference.tif")
-    if args.peers:
-        against_peers(cases, args.peers)
-    ablation(cases)
-    uncertainty([case for case in cases if case.protocol in ("satellite", "real")])
+    warnings.simplefilter("ignore", cg.CmlptrWarning)
+    if args.ablation or args.constants:
+        changes = Changes(cases)
+        for wanted, table in (args.ablation, ablation), (args.constants, constants):
+            if wanted:
+                table(changes)
+    else:
+        leads(
+            cases, list(csv.DictReader(args.peers.read_text().splitlines())) if args.peers else []
+        )
+        verdicts([case for case in cases if case.protocol in REAL])
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ import cmlptr_geo
 from cmlptr_geo.accessor import CmlptrAccessor
 from cmlptr_geo.cli import cmlptr
 from cmlptr_geo.settings import FuseSettings, ReadSettings, WriteSettings
+from cmlptr_geo.settings.searching import CatalogSettings
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = "cmlptr_geo"
@@ -21,20 +22,21 @@ PACKAGE = "cmlptr_geo"
 # From low to high. A part imports only from lower rows, never from its own row.
 LAYERS = [
     ["_version", "errors", "imagery"],
-    ["resources", "geometry", "settings"],
+    ["resources", "geometry", "settings", "numerics"],
     ["arrays"],
     ["solver", "readers", "writers"],
-    ["model", "align"],
-    ["calibration"],
+    ["spatial", "spectral", "align"],
+    ["guided"],
+    ["scene"],
     ["fusion"],
-    ["quality"],
+    ["quality", "catalog"],
     ["api"],
     ["accessor", "jobs"],
     ["cli", "__init__"],
     ["__main__"],
 ]
 HEIGHT = {part: height for height, row in enumerate(LAYERS) for part in row}
-NUMERICS = {"solver", "model", "calibration"}
+NUMERICS = {"solver", "numerics", "spatial", "spectral", "guided", "scene"}
 FOR_NUMERICS = {"imagery", "errors", "settings", *NUMERICS}
 FILES_AND_PROCESSES = {"glob", "io", "os", "pathlib", "pickle", "shutil", "subprocess", "tempfile"}
 # Benchmarks may reach for the ablation's switches, the metrics and the oracle.
@@ -105,7 +107,7 @@ def test_no_modules_import_each_other():
 
 
 def test_numerics_know_only_arrays():
-    libraries = {"numpy", "scipy", *sys.stdlib_module_names} - FILES_AND_PROCESSES
+    libraries = {"numba", "numpy", "scipy", *sys.stdlib_module_names} - FILES_AND_PROCESSES
 
     def is_allowed(imported):
         if imported in MODULES:
@@ -168,6 +170,8 @@ def test_the_public_names_of_the_accessor():
         "fuse": "(msi, **settings)",
         "plot_rgb": "(*, wavelengths, ax)",
         "self_check": "(msi, **settings)",
+        "to_envi": "(path, *, progressbar, **settings)",
+        "to_vrt": "(path, *, progressbar, **settings)",
         "to_geotiff": "(path, *, progressbar, **settings)",
         "to_zarr": "(path, *, progressbar, **settings)",
         "uncertainty": "(msi, **settings)",
@@ -175,14 +179,18 @@ def test_the_public_names_of_the_accessor():
 
 
 def test_the_names_of_settings_and_commands():
-    assert " ".join(ReadSettings.names()) == "wavelengths crs nodata scale offset mask"
+    assert " ".join(ReadSettings.names()) == (
+        "wavelengths crs nodata scale offset mask mask_layer mask_bits mask_classes mask_keep "
+        "bands date"
+    )
     assert (
         " ".join(FuseSettings.names())
-        == "method rank gamma srf psf_fwhm register tile overlap bounds"
+        == "method rank gamma srf psf_fwhm register tile overlap bounds aoi res fill_gaps"
     )
     assert (
         " ".join(WriteSettings.names())
-        == "dtype co overviews cog envi_header stac overwrite resume"
+        == "bands dtype co overviews cog envi_header stac overwrite resume"
     )
+    assert " ".join(CatalogSettings.names()) == "catalog collection date days max_dates"
     commands = cmlptr.list_commands(click.Context(cmlptr))
-    assert " ".join(commands) == "fuse batch info demo simulate evaluate"
+    assert " ".join(commands) == "fuse batch convert info demo simulate evaluate"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -47,4 +48,9 @@ class Factored:
 
     name: str
     basis: np.ndarray
-    tiles: object
+    tiles: Any
+    spectra: np.ndarray  # (band, n): some of the cube's own, its brightest among them
+
+    def __deepcopy__(self, _: object) -> Factored:
+        """It never changes, and xarray copies encodings at every step."""
+        return self

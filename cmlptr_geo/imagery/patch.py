@@ -39,3 +39,7 @@ class Patch:
     @property
     def dates(self) -> tuple[tuple[Layer, ...], ...]:
         return (self.fine, *self.others)
+
+    def led_by(self, date: int) -> Patch:
+        """With that date first, and the others in their order."""
+        return Patch(self.coarse, self.dates[date], self.dates[:date] + self.dates[date + 1 :])

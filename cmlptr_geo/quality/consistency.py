@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from cmlptr_geo.calibration.scene import Calibration
 from cmlptr_geo.imagery.patch import Layer, Patch
-from cmlptr_geo.model.link import Link
-from cmlptr_geo.model.tile import WHOLE, fuse_patch
 from cmlptr_geo.quality.degrading import degraded, inside
+from cmlptr_geo.scene.calibration import Calibration
+from cmlptr_geo.scene.tile import WHOLE, fuse_patch, stacked
+from cmlptr_geo.spatial.sampling import Sampling
 
 _MOST_PIXELS = 250_000  # fine ones
 # A patch is fused in all bands at once, so its side is bounded: in fine pixels, or else coarse.
@@ -19,28 +20,28 @@ _FINE_SIDE, _COARSE_SIDE = 420, 6
 _WHOLE_FOOTPRINT = 0.98
 
 
-def misfits(calibration: Calibration, sample: Sequence[Patch]) -> tuple[float, float]:
-    """The RMS misfit to the cube and to the fine image, as a share of that image's RMS value.
+class Misfit(NamedTuple):
+    """RMS values as a share of the image's own; NaN where nothing can be compared."""
 
-    It is NaN where nothing can be compared.
-    """
-    sample = [_middle(patch) for patch in sample]
-    pixels = sum(patch.fine[0].values[0].size for patch in sample)
-    cube, fine = np.zeros(2), np.zeros(2)
+    misfit: float
+    noise: float
+
+
+def misfits(calibration: Calibration, sample: Sequence[Patch]) -> tuple[Misfit, Misfit]:
+    """To the cube, and to the fine image of the leading date."""
+    sample, model = [_middle(patch) for patch in sample], calibration.model
+    sensors, pixels = model.sensors, sum(patch.fine[0].values[0].size for patch in sample)
+    noise = np.zeros((len(model.basis), 1, 1))
+    noise[sensors.cube.used, 0, 0] = sensors.noise.sigma * sensors.cube.spread
+    cube, fine = np.zeros(3), np.zeros(3)
     for patch in sample[:: math.ceil(pixels / _MOST_PIXELS)]:
-        link = Link(calibration.model.sensors.optics, patch.coarse, patch.fine[0])
-        if link.coarse.size:
-            fused = fuse_patch(calibration.model, patch, WHOLE)
-            cube += _energies(link.coarse, _seen_through(link, fused))
-            for recorded, predicted in _fine_layers(calibration, patch, fused):
-                fine += _energies(recorded, predicted)
-    return _share(*cube), _share(*fine)
-
-
-def measured_bands(calibration: Calibration) -> np.ndarray:
-    """Which of the fine bands in use measure light that the cube has too."""
-    response = calibration.model.sensors.in_cube_units()[0]
-    return ~calibration.declared.beyond & response.any(1)
+        if seen := model.observe(patch):
+            fused = fuse_patch(model, patch, WHOLE)
+            recorded = sensors.geometry.over(patch.coarse, patch.fine[0]).values
+            cube += _energies(recorded, _seen_through(seen.sampling, fused), noise)
+            for compared in _fine_layers(calibration, patch, fused):
+                fine += _energies(*compared)
+    return _shares(*cube), _shares(*fine)
 
 
 def _middle(patch: Patch) -> Patch:
@@ -49,44 +50,55 @@ def _middle(patch: Patch) -> Patch:
     rows, cols = (
         slice(max(size - side, 0) // 2, (size + side) // 2) for size in fine.values.shape[1:]
     )
-    cut = Layer(fine.values[:, rows, cols], fine.rows[rows], fine.cols[cols], fine.step)
-    return Patch(patch.coarse, (cut, *patch.fine[1:]))
+    dates = [
+        (Layer(own.values[:, rows, cols], fine.rows[rows], fine.cols[cols], fine.step), *coarser)
+        for own, *coarser in patch.dates
+    ]
+    return Patch(patch.coarse, dates[0], tuple(dates[1:]))
 
 
 def _fine_layers(
     calibration: Calibration, patch: Patch, fused: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each fine band on its own grid and in the cube's units, and what the result makes of it."""
-    model, sensors = calibration.model, calibration.model.sensors
-    response, gain, offset = sensors.in_cube_units()
-    links = [
-        Link(sharpener.sensors.optics, layer, patch.fine[0])
-        for sharpener, layer in zip(model.sharpeners, patch.fine[1:], strict=True)
-    ]
-    bands: list[tuple[np.ndarray, Link | None]] = [(band, None) for band in patch.fine[0].values]
-    bands += [(band, link) for link in links for band in link.coarse]
-    for index in np.flatnonzero(measured_bands(calibration)):
-        values, link = bands[sensors.fine.used[index]]
-        if not values.size:
-            continue
-        standardised = (values - sensors.fine.mean[index]) / sensors.fine.spread[index]
+) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+    """Each fine band on its own grid and in the cube's units, the result's version, and its noise."""
+    model, finest = calibration.model, patch.fine[0]
+    sensors, leader = model.sensors, model.sensors.dates[0]
+    response, gain, offset = leader.responses.in_cube_units(sensors.cube)
+    samplings: list[Sampling | None] = [None] * len(finest.values)
+    for sharpener, layer in zip(model.sharpeners[0], patch.fine[1:], strict=True):
+        layer = sharpener.sensors.geometry.over(layer, finest)
+        own = sharpener.sensors.geometry.sampling(layer, finest) if layer.values.size else None
+        samplings += [own] * len(layer.values)
+    bands, valid = leader.bands(stacked(model.sharpeners[0], patch.fine).values)
+    for index in np.flatnonzero(leader.responses.measuring):
         under = np.flatnonzero(response[index])
         weights = response[index, under].astype(np.float32)
-        predicted = np.tensordot(weights, fused[sensors.cube.used[under]], 1)
-        if link:
-            predicted = _seen_through(link, predicted[None])[0]
-        yield (standardised - offset[index]) / gain[index], predicted
+        both = np.stack(
+            [
+                np.where(valid, (bands[index] - offset[index]) / gain[index], np.nan),
+                np.tensordot(weights, fused[sensors.cube.used[under]], 1),
+            ]
+        )
+        if sampling := samplings[leader.bands.scaling.used[index]]:
+            both = _seen_through(sampling, both)
+        yield both[0], both[1], calibration.fine_noise[index] / gain[index]
 
 
-def _seen_through(link: Link, values: np.ndarray) -> np.ndarray:
-    return np.where(inside(link), degraded(link, values, _WHOLE_FOOTPRINT), np.nan)
+def _seen_through(sampling: Sampling, values: np.ndarray) -> np.ndarray:
+    return np.where(inside(sampling), degraded(sampling, values, _WHOLE_FOOTPRINT), np.nan)
 
 
-def _energies(recorded: np.ndarray, predicted: np.ndarray) -> tuple[float, float]:
+def _energies(
+    recorded: np.ndarray, predicted: np.ndarray, noise: np.ndarray | float
+) -> list[float]:
     both = np.isfinite(recorded) & np.isfinite(predicted)
     values = recorded[both].astype(float)
-    return np.square(values - predicted[both]).sum(), np.square(values).sum()
+    return [
+        np.square(values - predicted[both]).sum(),
+        (np.square(noise) * both).sum(),
+        np.square(values).sum(),
+    ]
 
 
-def _share(misfit: float, signal: float) -> float:
-    return math.sqrt(misfit / signal) if signal else math.nan
+def _shares(misfit: float, noise: float, signal: float) -> Misfit:
+    return Misfit(*(math.sqrt(part / signal) if signal else math.nan for part in (misfit, noise)))

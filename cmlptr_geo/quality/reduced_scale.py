@@ -10,18 +10,17 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage
 
-from cmlptr_geo.calibration.scene import calibrate
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.fusion import Fusion, Plan
 from cmlptr_geo.imagery.patch import Layer, Patch, Window
-from cmlptr_geo.model.link import Link
-from cmlptr_geo.model.scene import SceneModel
-from cmlptr_geo.model.tile import WHOLE, fuse_patch, stacked
 from cmlptr_geo.quality.degrading import coarsened, degraded, inside
+from cmlptr_geo.scene.calibration import calibrate
+from cmlptr_geo.scene.survey import REACHES
+from cmlptr_geo.scene.tile import WHOLE, SceneModel, fuse_patch
 
 # Pixels of the degraded cube, along a window and in all.
 _WANTED_SIDE, _LEAST_SIDE = 24, 4
-_WANTED_PIXELS, _LEAST_PIXELS = 100, 36
+_WANTED_PIXELS, _LEAST_PIXELS = 100, 24
 _LEAST_REDUCTION = 2.0
 # Bounds on what is read: a window's side in coarse and in fine pixels, and fine pixels in all.
 _COARSE_SIDE, _FINE_SIDE, _FINE_PIXELS = (48, 112), 900, 2_500_000
@@ -44,10 +43,10 @@ class Trial:
 
 @dataclass(frozen=True)
 class _Place:
-    """The cube, and the fine image degraded onto the cube's pixels."""
+    """The cube, and each date's bands degraded onto the cube's pixels."""
 
     cube: Layer
-    fine: Layer
+    dates: tuple[Layer, ...]
 
     @property
     def valid(self) -> np.ndarray:
@@ -57,14 +56,18 @@ class _Place:
 def run_trial(fusion: Fusion, sample: Sequence[Patch]) -> Trial:
     """The degraded pair is calibrated afresh, so that nothing is learnt from the truth."""
     plan, model = fusion.plan, fusion.calibration.model
-    margin = math.ceil(model.sensors.optics.shift.bound + max(plan.pair.ratio))
-    read = (plan.pair.patches([window], margin)[0] for window in _windows(plan, sample))
+    read = (plan.pair.patches([window], fusion.margin)[0] for window in _windows(plan, sample))
     places = [place for patch in read if (place := _on_the_cubes_grid(model, patch))]
     step = _reduction(places, plan.pair.ratio)
     places = [place for place in places if min(np.divide(place.valid.shape, step)) >= 2]
     patches = [_reduced(model, place, plan, step, sample[0]) for place in places]
+    settings = replace(plan.settings, register=False, fill_gaps=False)
     try:
-        reduced_model = calibrate(patches, plan.inputs, plan.settings).model
+        inputs = replace(
+            plan.inputs, date_bands=tuple(plan.pair.date_bands[d] for d in model.sharpeners)
+        )
+        inputs = replace(inputs, date_names=inputs.date_names[: len(inputs.date_bands)])
+        reduced_model = calibrate(patches, inputs, settings, fusion.tuning, REACHES[-1]).model
     except CmlptrError:
         raise Untestable("the two images have too little in common once degraded") from None
 
@@ -112,13 +115,16 @@ def _windows(plan: Plan, sample: Sequence[Patch]) -> list[Window]:
 
 def _on_the_cubes_grid(model: SceneModel, patch: Patch) -> _Place | None:
     """The shift is undone on the way. None if the images have no data in common here."""
-    link = Link(model.sensors.optics, patch.coarse, patch.fine[0])
-    if not link.coarse.size:
+    if (seen := model.observe(patch)) is None:
         return None
-    bands, used = stacked(model.sharpeners, patch.fine).values, model.sensors.fine.used
-    fine = np.full((len(bands), *link.coarse.shape[1:]), np.nan, np.float32)
-    fine[used] = degraded(link, bands[used])
-    valid = inside(link) & np.isfinite(fine[used]).all(0) & np.isfinite(link.coarse).any(0)
+    cube, dates = model.sensors.geometry.over(patch.coarse, patch.fine[0]).values, []
+    for date, stack in zip(model.sensors.dates, model.stacks(patch), strict=True):
+        scaling, (bands, valid) = date.bands.scaling, date.bands(stack.values)
+        dates.append(np.full((len(stack.values), *cube.shape[1:]), np.nan, np.float32))
+        dates[-1][scaling.used] = degraded(
+            seen.sampling, np.where(valid, scaling.restored(bands), np.nan)
+        )
+    valid = inside(seen.sampling) & np.isfinite(np.concatenate(dates)).any(0) & seen.cube_valid
     if not valid.any():
         return None
     (box,) = ndimage.find_objects(valid.astype(np.uint8))
@@ -128,12 +134,11 @@ def _on_the_cubes_grid(model: SceneModel, patch: Patch) -> _Place | None:
             (patch.fine[0].rows, patch.fine[0].cols), patch.coarse.step, box, strict=True
         )
     )
-    return _Place(
-        *(
-            Layer(np.where(valid, values, np.float32(np.nan))[:, *box], rows, cols, (1, 1))
-            for values in (link.coarse, fine)
-        )
+    cube_layer, *layers = (
+        Layer(np.where(valid, values, np.float32(np.nan))[:, *box], rows, cols, (1, 1))
+        for values in (cube, *dates)
     )
+    return _Place(cube_layer, tuple(layers))
 
 
 def _reduction(places: Sequence[_Place], ratio: tuple[float, float]) -> tuple[float, float]:
@@ -151,16 +156,17 @@ def _reduced(
     model: SceneModel, place: _Place, plan: Plan, step: tuple[float, float], like: Patch
 ) -> Patch:
     """The degraded pair. Coarser bands of the fine image stay coarser than the rest."""
-    edges = np.cumsum([len(bands) for bands in plan.pair.fine_bands])[:-1]
-    finest, *others = (
-        replace(place.fine, values=values) for values in np.split(place.fine.values, edges)
-    )
-    layers = [finest]
-    for values, sharpener, layer in zip(others, model.sharpeners, like.fine[1:], strict=True):
-        own = min(layer.step[0], step[0]), min(layer.step[1], step[1])
-        layers.append(coarsened(values, sharpener.sensors.optics.blur, layer.step, own))
-    cube = coarsened(place.cube, model.sensors.optics.blur, plan.pair.ratio, step)
-    return Patch(cube, tuple(layers))
+    dates = []
+    for stack, (date, sharpeners) in zip(place.dates, model.sharpeners.items(), strict=True):
+        edges = np.cumsum([len(bands) for bands in plan.pair.date_bands[date]])[:-1]
+        finest, *others = (replace(stack, values=part) for part in np.split(stack.values, edges))
+        layers = [finest]
+        for values, sharpener, layer in zip(others, sharpeners, like.dates[date][1:], strict=True):
+            own = min(layer.step[0], step[0]), min(layer.step[1], step[1])
+            layers.append(coarsened(values, sharpener.sensors.geometry.psf, layer.step, own))
+        dates.append(tuple(layers))
+    cube = coarsened(place.cube, model.sensors.geometry.psf, plan.pair.ratio, step)
+    return Patch(cube, dates[0], tuple(dates[1:]))
 
 
 def _cubic(coarse: Layer, onto: Layer) -> np.ndarray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
@@ -17,11 +17,11 @@ from cmlptr_geo.quality.consistency import misfits
 from cmlptr_geo.quality.reduced_scale import Trial, Untestable, run_trial
 from cmlptr_geo.resources import one_blas_thread
 
-# Noise alone leaves a few percent.
-_LARGE_MISFIT = 0.2
+# Beyond the noise. The fine image may differ by any amount, since the result has the cube's date.
+_LARGE_MISFIT = 0.15
 _ADVICE = (
-    "check that the images are of the same date and free of cloud, and any --method, --rank, "
-    "--srf or --psf-fwhm that you gave"
+    "try a clear fine image nearer in date, and check any --method, --rank, --srf or --psf-fwhm "
+    "that you gave"
 )
 
 
@@ -34,12 +34,15 @@ class SelfCheck:
     cube_misfit, fine_misfit
         The RMS difference between each input and the result degraded to it, as a share of that
         input's RMS value.
+    cube_noise, fine_noise
+        Each input's estimated noise, as the same share.
     ratio
         The size of the cube's pixels, in fine ones.
     reduction
         The ratio of the reduced-scale test: `ratio`, or less if the sample is too small for it.
     fused_error, upsampled_error
-        The RMS error of fusion and of cubic upsampling in that test, in the cube's units.
+        The RMS error of fusion and of cubic upsampling in that test, in the cube's units. The
+        first is raised where the uncertainty model expects worse at full scale.
     by_band
         The same two errors in each band, with the cube's wavelengths.
     warnings
@@ -48,6 +51,8 @@ class SelfCheck:
 
     cube_misfit: float
     fine_misfit: float
+    cube_noise: float = math.nan
+    fine_noise: float = math.nan
     ratio: float
     reduction: float
     fused_error: float
@@ -62,8 +67,8 @@ class SelfCheck:
 
     def __str__(self) -> str:
         lines = [
-            f"Misfit to the cube: {percent(self.cube_misfit)}",
-            f"Misfit to the fine image: {percent(self.fine_misfit)}",
+            f"Misfit to the cube: {percent(self.cube_misfit)}; its noise: {percent(self.cube_noise)}",
+            f"Misfit to the fine image: {percent(self.fine_misfit)}; its noise: {percent(self.fine_noise)}",
         ]
         if self.beats_upsampling is not None:
             scale = f"ratio {self.reduction:.3g}"
@@ -86,9 +91,9 @@ def check_fusion(fusion: Fusion, sample: Sequence[Patch]) -> SelfCheck:
     """Score a calibrated fusion around its `sample`, and raise any doubt as a warning."""
     pair, doubts = fusion.plan.pair, []
     with one_blas_thread():
-        cube_misfit, fine_misfit = misfits(fusion.calibration, sample)
+        (cube_misfit, cube_noise), (fine_misfit, fine_noise) = misfits(fusion.calibration, sample)
         try:
-            trial = run_trial(fusion, sample)
+            trial = _cautious(run_trial(fusion, sample), fusion.judge.errors.relative)
         except Untestable as reason:
             trial = Trial(math.nan, *np.full((2, len(pair.cube_bands)), np.nan))
             doubts.append(f"fusion could not be tested against cubic upsampling: {reason}")
@@ -98,9 +103,10 @@ def check_fusion(fusion: Fusion, sample: Sequence[Patch]) -> SelfCheck:
             f"fusion does not beat cubic upsampling on this pair: at reduced scale its RMS error "
             f"is {fused:.3g} against {upsampled:.3g}; {_ADVICE}"
         )
-    elif (misfit := np.fmax(cube_misfit, fine_misfit)) > _LARGE_MISFIT:
-        name = pair.names[0] if misfit == cube_misfit else pair.names[1]
-        doubts.append(f"degraded again, the result is {percent(misfit)} off {name}; {_ADVICE}")
+    elif cube_misfit > _LARGE_MISFIT + 2 * cube_noise:
+        doubts.append(
+            f"degraded again, the result is {percent(cube_misfit)} off {pair.names[0]}; {_ADVICE}"
+        )
     for message in doubts:
         warnings.warn(message, CmlptrWarning, stacklevel=3)
     by_band = xr.Dataset(
@@ -113,6 +119,8 @@ def check_fusion(fusion: Fusion, sample: Sequence[Patch]) -> SelfCheck:
     return SelfCheck(
         cube_misfit=cube_misfit,
         fine_misfit=fine_misfit,
+        cube_noise=cube_noise,
+        fine_noise=fine_noise,
         ratio=math.sqrt(math.prod(pair.ratio)),
         reduction=trial.reduction,
         fused_error=fused,
@@ -120,6 +128,13 @@ def check_fusion(fusion: Fusion, sample: Sequence[Patch]) -> SelfCheck:
         by_band=by_band,
         warnings=tuple(doubts),
     )
+
+
+def _cautious(trial: Trial, expected: float) -> Trial:
+    """Degrading hides what differs between the images at the finest scale, which the error model
+    takes in. Where that expects a larger squared ratio, the trial's is raised halfway to it."""
+    tested = (_overall(trial.fused) / _overall(trial.upsampled)) ** 2 + 1e-30
+    return replace(trial, fused=trial.fused * math.sqrt(max(1, (1 + expected / tested) / 2)))
 
 
 def _overall(errors: np.ndarray) -> float:

@@ -63,12 +63,11 @@ def page(scene, tmp_path_factory):
     hsi = scene.hsi.assign_attrs(source="https://me:hunter2@example.org/cube.tif?token=hunter2")
     msi = scene.msi.assign_coords(band_name=("band", [MARKUP, *"bcdef"])).copy()
     msi[:, 30:50, 100:125] = 0.9
-    with pytest.warns(cg.CmlptrWarning, match="the result is .*% off"):
-        return report(tmp_path_factory.mktemp("page"), hsi, msi.assign_attrs(source=MARKUP))
+    return report(tmp_path_factory.mktemp("page"), hsi, msi.assign_attrs(source=MARKUP))
 
 
 def test_the_page_gives_the_verdict_first_and_then_the_estimates(page):
-    assert page.text.index("does not fit both images") < page.text.index("Before and after")
+    assert page.text.index("Fusion beats upsampling") < page.text.index("Before and after")
     assert "inferred, not measured" in page.text and "This is the whole result" in page.text
     numbers = re.search(r"Shift applied (\S+) (\S+) m (\S+) (\S+) m", page.text).groups()
     np.testing.assert_allclose(
@@ -121,7 +120,7 @@ def test_a_large_scene_gets_a_small_page_and_a_crop_with_data(tmp_path, monkeypa
 def test_the_crop_is_the_output_within_the_bounds(scene):
     bounds = WEST + 60 * PIXEL, NORTH - 100 * PIXEL, WEST + 130 * PIXEL, NORTH - 40 * PIXEL
     fused = prepared(scene.hsi, scene.msi, bounds=bounds)
-    excerpt = excerpt_of(fused, fused.plan.sample())
+    excerpt = excerpt_of(fused, fused.sample())
     assert rms_error(excerpt.fused, fused.cube()) < 1e-4
     for row, col in excerpt.places([5, 10, 20]).values():
         before = excerpt.spectrum_before(row, col)[:, None, None]

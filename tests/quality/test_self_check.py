@@ -11,10 +11,10 @@ import cmlptr_geo as cg
 from cmlptr_geo import fusion
 from cmlptr_geo.align.pair import Pair
 from cmlptr_geo.imagery.patch import Layer
-from cmlptr_geo.model.optics import Optics
 from cmlptr_geo.quality import consistency, reduced_scale
 from cmlptr_geo.quality.degrading import coarsened
 from cmlptr_geo.settings import FuseSettings
+from cmlptr_geo.spatial.sampling import Geometry
 from tests.scenes import make_scene, raster, rms_error, upsampled
 
 pytestmark = pytest.mark.filterwarnings("error::cmlptr_geo.CmlptrWarning")
@@ -51,7 +51,10 @@ def test_the_trial_agrees_with_one_made_by_hand(scene, check):
     places = np.meshgrid(*[(np.arange(48) - 1) / 3] * 2, indexing="ij")
     cubic = [ndimage.map_coordinates(band, places, mode="nearest") for band in hsi.values]
     assert check.upsampled_error == pytest.approx(rms_error(cubic, truth), rel=0.05)
-    assert check.fused_error == pytest.approx(rms_error(cg.fuse(hsi, msi), truth), rel=0.25)
+    fused = fusion.prepare(fusion.plan(scene.hsi, scene.msi, FuseSettings()))
+    tested = rms_error(reduced_scale.run_trial(fused, fused.sample()).fused, 0)
+    assert tested == pytest.approx(rms_error(cg.fuse(hsi, msi), truth), rel=0.25)
+    assert tested <= check.fused_error < 2 * rms_error(fused.cube(), scene.truth)
 
 
 def test_the_misfit_is_no_more_than_the_noise(scene, check):
@@ -63,8 +66,8 @@ def test_a_result_too_bright_by_a_tenth_misfits_both_inputs_by_that(scene, monke
     fuse_patch = consistency.fuse_patch
     monkeypatch.setattr(consistency, "fuse_patch", lambda *args: 1.1 * fuse_patch(*args))
     fused = fusion.prepare(fusion.plan(scene.hsi, scene.msi, FuseSettings()))
-    misfits = consistency.misfits(fused.calibration, fused.plan.sample())
-    assert misfits == pytest.approx((0.1, 0.1), abs=0.003)
+    misfits = consistency.misfits(fused.calibration, fused.sample())
+    assert [each.misfit for each in misfits] == pytest.approx((0.1, 0.1), abs=0.003)
 
 
 def test_fusion_that_truly_loses_to_upsampling_is_warned_of():
@@ -187,8 +190,8 @@ def test_what_is_read_does_not_grow_with_the_scene(monkeypatch):
 def test_a_ramp_keeps_its_place_when_coarsened():
     lines = 100.0 + np.arange(60)
     ramp = Layer((lines[:, None] + 2 * lines)[None].astype(np.float32), lines, lines, (1, 1))
-    optics = Optics.declared((8, 8), 1)
-    coarse = coarsened(ramp, optics.blur, (8, 8), (2.5, 4))
+    geometry = Geometry.declared((8, 8))
+    coarse = coarsened(ramp, geometry.psf, (8, 8), (2.5, 4))
     assert coarse.values.shape == (1, 24, 15) and coarse.rows[0] == 100.75
     expected = coarse.rows[:, None] + 2 * coarse.cols
     np.testing.assert_allclose(coarse.values[0, 2:-2, 2:-2], expected[2:-2, 2:-2], atol=0.01)

@@ -34,6 +34,27 @@ class Chart:
     y_ticks: list[tuple[float, str]]
 
 
+@dataclass(frozen=True)
+class Arrows:
+    path: str  # SVG, in the picture's pixels: a line along each shift
+    dots: str
+    magnified: float
+    longest: float  # in coarse pixels
+
+
+def arrows(shifts: np.ndarray, side: int, ratio: float) -> Arrows:
+    """From (4, n) rows, columns and shifts along both, in a picture `side` pixels long."""
+    longest = float(np.hypot(*shifts[2:]).max(initial=0))
+    # Shifts too slight to matter stay too short to see.
+    magnified = float(f"{side / 20 / max(longest, 0.25 * ratio):.1g}")
+    path = "".join(
+        f"M{x + 0.5:.1f} {y + 0.5:.1f}l{magnified * across:.1f} {magnified * down:.1f}"
+        for y, x, down, across in shifts.T
+    )
+    dots = "".join(f"M{x + 0.5:.1f} {y + 0.5:.1f}h0" for y, x in shifts[:2].T)
+    return Arrows(path, dots, magnified, longest / ratio)
+
+
 def line_chart(lines: Sequence[Line], shaded: Iterable[Range] = (), x_steps: int = 6) -> Chart:
     """The y axis includes zero. `shaded` holds ranges of x."""
     xs, ys = (np.concatenate([getattr(line, axis) for line in lines]) for axis in "xy")

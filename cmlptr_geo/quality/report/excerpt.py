@@ -8,18 +8,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmlptr_geo.calibration.sample import draw
 from cmlptr_geo.fusion import Fusion, Plan
 from cmlptr_geo.geometry.grid import Window, grow, intersect, relative
 from cmlptr_geo.imagery.patch import Patch
-from cmlptr_geo.model.link import Link
-from cmlptr_geo.model.tile import fuse_patch
 from cmlptr_geo.resources import one_blas_thread
+from cmlptr_geo.scene.sample import draw
+from cmlptr_geo.scene.tile import fuse_patch
 
 # Lossless pictures of this size keep the page under 2 MB even if they show pure noise.
 _HEIGHT, _WIDTH = 352, 480
 # Of the longer side: a marker this near the edge would be cut off.
 _MARKER_MARGIN = 0.06
+_ARROWS = 20  # along the longer side
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,8 @@ class Excerpt:
 
     window: Window
     fused: np.ndarray
-    uncertainty: np.ndarray
+    uncertainty: np.ndarray  # the three maps of `Judge`
+    shifts: np.ndarray  # (4, n): some coarse pixels' row and column, and their shift in fine pixels
     _spectra: np.ndarray  # (band, n): the cube's pixels
     _over: np.ndarray  # (y, x): which of them lies over each fine pixel
 
@@ -76,22 +77,35 @@ def excerpt_of(fusion: Fusion, sample: Sequence[Patch]) -> Excerpt | None:
     """None if the output has no data, as within bounds that hold only cloud."""
     plan, model = fusion.plan, fusion.calibration.model
     if plan.area != plan.grid.window:
-        sample = draw(plan.pair.patches, plan.grid.window, max(plan.pair.ratio))
+        sample = draw(
+            plan.pair.patches,
+            plan.grid.window,
+            (ratio := max(plan.pair.ratio)),
+            fusion.margin / ratio,
+        )
     if not sample:
         return None
     window = _window_around(max(sample, key=_interest), plan)
-    grown = intersect(grow(window, plan.overlap), plan.pair.extent)
+    grown = intersect(grow(window, fusion.overlap), plan.pair.extent)
     keep = relative(window, grown)
-    margin = math.ceil(model.sensors.optics.shift.bound + max(plan.pair.ratio))
-    (patch,) = plan.pair.patches([grown], margin)
+    (patch,) = plan.pair.patches([grown], fusion.margin)
     with one_blas_thread():
-        fused, uncertainty = fuse_patch(model, patch, keep), fusion.patch_uncertainty(patch, keep)
-    if np.isnan(uncertainty[0]).all():
+        fused, uncertainty = fuse_patch(model, patch, keep), fusion.judge.maps(patch, keep)
+        seen = model.observe(patch)
+    if seen is None or np.isnan(uncertainty[0]).all():
         return None
-    link = Link(model.sensors.optics, patch.coarse, patch.fine[0])
-    numbers = np.arange(link.coarse[0].size).reshape(link.coarse.shape[1:])
-    spectra = link.coarse.reshape(len(link.coarse), -1)
-    return Excerpt(window, fused, uncertainty, spectra, link.nearest(numbers)[keep])
+    coarse, fine = model.sensors.geometry.over(patch.coarse, patch.fine[0]), patch.fine[0]
+    numbers = np.arange(coarse.values[0].size).reshape(coarse.values.shape[1:])
+    places = seen.sampling.centres + np.reshape([fine.rows[0], fine.cols[0]], (2, 1, 1))
+    shifts = places - np.array(np.meshgrid(coarse.rows, coarse.cols, indexing="ij"))
+    places -= np.reshape([span.start for span in window], (2, 1, 1))
+    shown = seen.cube_valid & (places >= 0).all(0) & (fused.shape[1:] > places.T).T.all(0)
+    every = math.ceil(max(numbers.shape) / _ARROWS)
+    arrows = np.concatenate([places, shifts])[:, ::every, ::every][:, shown[::every, ::every]]
+    spectra = coarse.values.reshape(len(coarse.values), -1)
+    return Excerpt(
+        window, fused, uncertainty, arrows, spectra, seen.sampling.nearest(numbers)[keep]
+    )
 
 
 def _interest(patch: Patch) -> float:

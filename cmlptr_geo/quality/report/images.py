@@ -46,6 +46,13 @@ class UncertaintyMap:
     flagged: float  # a share of the pixels with data
 
 
+@dataclass(frozen=True)
+class DetailMap:
+    used: str
+    scale: list[str]  # colours, from none to all
+    overall: float
+
+
 def composites(excerpt: Excerpt, bands: Bands) -> list[Composite]:
     """True and false colour, each with one stretch for before and after."""
     result = []
@@ -73,6 +80,12 @@ def uncertainty_map(excerpt: Excerpt) -> UncertaintyMap:
         float(np.sqrt(np.square(error[valid], dtype=float).mean())),
         float(flagged[valid].mean()),
     )
+
+
+def detail_map(excerpt: Excerpt) -> DetailMap:
+    used, scale = excerpt.uncertainty[2], colormaps["viridis"].resampled(_LEVELS // 4)
+    colours = [to_hex(colour) for colour in scale(np.linspace(0, 1, 9))]
+    return DetailMap(_data_url(scale(used, bytes=True)), colours, float(np.nanmean(used)))
 
 
 def _colours(bands: Bands) -> dict[str, list[int]]:

@@ -12,10 +12,10 @@ import numpy as np
 
 from cmlptr_geo._version import __version__
 from cmlptr_geo.arrays.labelled import without_credentials
-from cmlptr_geo.calibration.summary import summarise
 from cmlptr_geo.fusion import Fusion
+from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.quality.report import images, sensors
-from cmlptr_geo.quality.report.charts import Chart, Line, line_chart
+from cmlptr_geo.quality.report.charts import Chart, Line, arrows, line_chart
 from cmlptr_geo.quality.report.excerpt import Excerpt, excerpt_of
 from cmlptr_geo.quality.self_check import SelfCheck, check_fusion, percent
 
@@ -23,7 +23,7 @@ from cmlptr_geo.quality.self_check import SelfCheck, check_fusion, percent
 def write_report(fusion: Fusion, path: str | Path) -> None:
     """Only a sample and one crop are fused. The self-check raises its doubts as warnings too."""
     plan, calibration = fusion.plan, fusion.calibration
-    sample = plan.sample()
+    sample = fusion.sample()
     check, excerpt = check_fusion(fusion, sample), excerpt_of(fusion, sample)
     coverage = sensors.coverage(calibration)
     page = _template().render(
@@ -34,9 +34,10 @@ def write_report(fusion: Fusion, path: str | Path) -> None:
         check=check,
         warnings=(*check.warnings, *fusion.warnings),
         coverage=coverage,
-        errors=_error_chart(check, coverage),
+        axis=_on_an_axis(plan.pair.cube_bands).wavelength,
+        errors=_error_chart(check, _on_an_axis(plan.pair.cube_bands), coverage),
         crop=excerpt and _crop(fusion, excerpt, coverage),
-        estimates=summarise(calibration),
+        estimates=fusion.estimates,
         fine_bands=calibration.fine_bands,
         blur=sensors.blur_chart(calibration),
         responses=sensors.response_charts(calibration),
@@ -68,19 +69,25 @@ def _number(value: float, digits: int = 3) -> str:
     return f"{float(f'{value:.{digits}g}') + 0.0:.10g}"
 
 
-def _error_chart(check: SelfCheck, coverage: sensors.Coverage) -> Chart | None:
+def _on_an_axis(bands: Bands) -> Bands:
+    """Bands without wavelengths are drawn by their numbers."""
+    known = np.isfinite(bands.wavelength).any()
+    return bands if known else replace(bands, wavelength=np.arange(1.0, len(bands) + 1))
+
+
+def _error_chart(check: SelfCheck, bands: Bands, coverage: sensors.Coverage) -> Chart | None:
     if check.beats_upsampling is None:
         return None
     errors = check.by_band
     lines = [
-        Line(errors.wavelength.values, errors[name].values, style)
+        Line(bands.wavelength, errors[name].values, style)
         for name, style in (("upsampled_error", "cube"), ("fused_error", "fused"))
     ]
     return line_chart(lines, coverage.ranges)
 
 
 def _crop(fusion: Fusion, excerpt: Excerpt, coverage: sensors.Coverage) -> dict[str, Any]:
-    bands, grid = fusion.plan.pair.cube_bands, fusion.plan.grid.cut(excerpt.window)
+    bands, grid = _on_an_axis(fusion.plan.pair.cube_bands), fusion.plan.grid.cut(excerpt.window)
     present = np.array([np.isfinite(band).any() for band in excerpt.fused])
     composites = images.composites(excerpt, replace(bands, good=present))
     places = []
@@ -104,4 +111,6 @@ def _crop(fusion: Fusion, excerpt: Excerpt, coverage: sensors.Coverage) -> dict[
         "composites": composites,
         "places": places,
         "uncertainty": images.uncertainty_map(excerpt),
+        "detail": images.detail_map(excerpt),
+        "field": arrows(excerpt.shifts, max(grid.shape), max(fusion.plan.pair.ratio)),
     }

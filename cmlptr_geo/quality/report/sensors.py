@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmlptr_geo.calibration.scene import Calibration
 from cmlptr_geo.geometry.grid import Grid
-from cmlptr_geo.model.optics import Optics
-from cmlptr_geo.quality.consistency import measured_bands
 from cmlptr_geo.quality.report.charts import Chart, Line, Range, line_chart
+from cmlptr_geo.scene.calibration import Calibration
+from cmlptr_geo.spatial.psf import Psf
+from cmlptr_geo.spectral.srf import Responses
 
 # A fine band sees the wavelengths at which its response exceeds this share of its peak.
 _SEEN = 0.1
@@ -28,16 +28,18 @@ class Coverage:
 
 def pixel_metres(grid: Grid) -> np.ndarray | None:
     """A pixel's height and width; None on a grid in degrees."""
-    if not grid.crs.is_projected:
+    if not (grid.crs and grid.crs.is_projected):
         return None
     t = grid.transform
     return np.hypot((t.b, t.a), (t.e, t.d)) * grid.crs.linear_units_factor[1]
 
 
 def coverage(calibration: Calibration) -> Coverage:
-    wavelength = calibration.declared.wavelength
+    wavelength = _leading(calibration).declared.wavelength
+    if _leading(calibration).declared.assumed:
+        return Coverage([], 0, 0)
     order = np.argsort(wavelength)
-    seen = (_responses(calibration)[measured_bands(calibration)] > _SEEN).any(0)[order]
+    seen = (_responses(calibration)[_leading(calibration).measuring] > _SEEN).any(0)[order]
     centres = wavelength[order]
     half = _spacing(wavelength) / 2
     ranges: list[Range] = []
@@ -52,7 +54,7 @@ def coverage(calibration: Calibration) -> Coverage:
 def blur_chart(calibration: Calibration) -> Chart:
     """Each axis's profile, and a Gaussian one coarse pixel wide, at peaks of 1."""
     step = calibration.step
-    blurs = *calibration.model.sensors.optics.blur, Optics.declared(step, 1).blur[0]
+    blurs = [psf.kernel for psf in (*calibration.model.sensors.geometry.psf, Psf.gaussian(step[0]))]
     sizes = *step, step[0]
     reach = max(blur.reach / size for blur, size in zip(blurs, sizes, strict=True))
     offsets = np.linspace(-reach, reach, 161)
@@ -65,9 +67,9 @@ def blur_chart(calibration: Calibration) -> Chart:
 
 def response_charts(calibration: Calibration) -> dict[int, Chart]:
     """The estimated response beside the declared one, for each fine band in use that has one."""
-    declared, estimated = calibration.declared, _responses(calibration)
+    declared, estimated = _leading(calibration).declared, _responses(calibration)
     charts = {}
-    for band in np.flatnonzero(measured_bands(calibration)).tolist():
+    for band in np.flatnonzero(_leading(calibration).measuring & (not declared.assumed)).tolist():
         curves = {"fused": estimated[band]}
         if np.isfinite(calibration.fine_bands.wavelength[band]):
             curves["declared"] = declared.shape[band] / declared.shape[band].max()
@@ -83,6 +85,10 @@ def _spacing(wavelength: np.ndarray) -> float:
     return float(np.median(np.diff(np.sort(wavelength)))) if len(wavelength) > 1 else 0.0
 
 
+def _leading(calibration: Calibration) -> Responses:
+    return calibration.model.sensors.dates[0].responses
+
+
 def _responses(calibration: Calibration) -> np.ndarray:
-    response = calibration.model.sensors.in_cube_units()[0]
+    response = _leading(calibration).in_cube_units(calibration.model.sensors.cube)[0]
     return response / np.maximum(response.max(1, keepdims=True), 1e-30)

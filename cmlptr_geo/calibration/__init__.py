@@ -1,1 +1,0 @@
-"""Estimates a scene model from a bounded sample of the pair."""

@@ -1,0 +1,1 @@
+"""The guided method: what detail the fine image offers, and how far to trust it."""

@@ -1,0 +1,29 @@
+"""A patch once both images are standardised, co-registered and free of holes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmlptr_geo.spatial.sampling import Sampling
+
+
+@dataclass(frozen=True)
+class Observed:
+    sampling: Sampling
+    cube: np.ndarray  # (B, h, w)
+    cube_valid: np.ndarray  # (h, w)
+    trusted: np.ndarray  # (h, w): valid, with most of the footprint on the fine window
+    clean: np.ndarray  # (h, w): those to learn from, with no hole or change in the footprint
+    fine: np.ndarray  # (M, H, W): the bands of all dates, the leading date's first
+    valid: np.ndarray  # (H, W): pixels that get a result
+    missing: np.ndarray  # (H, W): no date has data there
+    changed: np.ndarray  # (H, W): every date that has data there shows other ground
+    inexact: np.ndarray  # (H, W): the leading date is missing, changed or saturated there
+
+    @property
+    def plain(self) -> np.ndarray:
+        """The fine pixels to learn from: those that show the cube's ground, if there are any."""
+        plain = self.valid & ~self.changed & ~self.missing
+        return plain if plain.any() else self.valid

@@ -1,0 +1,1 @@
+"""Filters, statistics and the tuned constants that the numerics share."""

@@ -1,0 +1,221 @@
+"""Calibrates a scene: from a sample of patches to the model that every tile shares."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from cmlptr_geo.guided.method import GuidedMethod, Radiometry
+from cmlptr_geo.guided.observed import Observed
+from cmlptr_geo.imagery.bands import Bands
+from cmlptr_geo.imagery.patch import Layer, Patch
+from cmlptr_geo.numerics.filters import high_pass
+from cmlptr_geo.numerics.statistics import least_squares, thinned
+from cmlptr_geo.numerics.tuning import Tuning
+from cmlptr_geo.scene.coregistration import LEAST_PIXELS
+from cmlptr_geo.scene.paper import PaperMethod
+from cmlptr_geo.scene.sensors import Sensors
+from cmlptr_geo.scene.survey import Inputs, NothingShared, Survey
+from cmlptr_geo.scene.tile import SceneModel, stacked
+from cmlptr_geo.settings import FuseSettings
+from cmlptr_geo.solver.operators import mix
+from cmlptr_geo.spatial.sampling import Geometry
+from cmlptr_geo.spectral.noise import fine_noise
+
+_SHARPENING_WINDOWS = 6
+# Below this share of the cube's detail explained, the result is little sharper than the cube.
+_WEAK = 0.25
+
+
+@dataclass(frozen=True)
+class Calibration:
+    model: SceneModel
+    fine_bands: Bands  # those of the leading date that the model uses, in its order
+    fine_noise: np.ndarray  # theirs, standardised
+    measured: Geometry | None  # applied or not; None if it could not be estimated
+    step: tuple[float, float]  # the size of a coarse pixel, in fine ones
+    spectra: np.ndarray  # (all the cube's bands, n): some of the sample's, the brightest too
+    warnings: tuple[str, ...]
+
+    @property
+    def peak(self) -> float:
+        return float(np.nanmax(np.abs(self.spectra)))
+
+
+def calibrate(
+    patches: Sequence[Patch], inputs: Inputs, settings: FuseSettings, tuning: Tuning, reach: int
+) -> Calibration:
+    """Sharpen each date's coarser layers first, each as if it were a small cube.
+
+    `reach` is how far to search for the cube, in its own pixels.
+    """
+    if not patches:
+        raise inputs.nothing_shared()
+    sharpeners, dates, warnings = {}, [], []
+    for date, name in enumerate(inputs.date_names):
+        try:
+            models, fines = _sharpened(
+                [patch.dates[date] for patch in patches],
+                name,
+                inputs.date_bands[date],
+                _for_one_sensor(tuning, date),
+            )
+            if date and sum(
+                np.isfinite(fine.values).all(0).sum() for fine in fines
+            ) < LEAST_PIXELS * np.prod(patches[0].coarse.step):
+                raise inputs.nothing_shared()
+        except NothingShared:
+            if not date:
+                raise
+            warnings.append(f"{name} has too little data under {inputs.cube_name}, and is not used")
+            continue
+        sharpeners[date] = models
+        dates.append(fines)
+    inputs = replace(inputs, date_bands=tuple(inputs.date_bands[date] for date in sharpeners))
+    result = _fit([patch.coarse for patch in patches], dates, inputs, settings, tuning, reach)
+    model = replace(result.model, sharpeners=sharpeners)
+    return replace(result, model=model, warnings=(*warnings, *result.warnings))
+
+
+def best_date(patches: Sequence[Patch], inputs: Inputs, among: Sequence[int], reach: int) -> int:
+    """The date whose finest bands agree best with the cube; of equals, the first."""
+    survey = Survey([patch.coarse for patch in patches], inputs, reach)
+    return max(among, key=lambda date: survey.agreement([p.dates[date][0] for p in patches]))
+
+
+def _sharpened(
+    sample: Sequence[tuple[Layer, ...]], name: str, bands: tuple[Bands, ...], tuning: Tuning
+) -> tuple[tuple[SceneModel, ...], list[Layer]]:
+    """One date's sharpeners, and its sample with all bands on the finest grid."""
+    fines, models = [layers[0] for layers in sample], []
+    for index in range(1, len(bands)):
+        pairs = [(fine, layers[index]) for fine, layers in zip(fines, sample, strict=True)]
+        label = f"{name} ({', '.join(bands[index].names)})"
+        inputs = Inputs(label, bands[index], (name,), (bands[:index],))
+        known = [pair for pair in pairs if all(np.isfinite(layer.values).any() for layer in pair)]
+        if not known:
+            raise inputs.nothing_shared()
+        finer, coarser = zip(*known[:: -(-len(known) // _SHARPENING_WINDOWS)], strict=True)
+        models.append(_fit(coarser, [finer], inputs, FuseSettings(), tuning, 0).model)
+        fines = [stacked((models[-1],), pair) for pair in pairs]
+    return tuple(models), fines
+
+
+def _for_one_sensor(tuning: Tuning, date: int) -> Tuning:
+    """Bands of one sensor share their moment and their position."""
+    return replace(tuning, field_gain=0, change_threshold=0, prior_steps=0, positive=False)
+
+
+def _fit(
+    cubes: Sequence[Layer],
+    dates: Sequence[Sequence[Layer]],
+    inputs: Inputs,
+    settings: FuseSettings,
+    tuning: Tuning,
+    reach: int,
+) -> Calibration:
+    """With no `reach`, the cube is a coarser layer of the fine image itself."""
+    bands = [reduce(Bands.joined, layers) for layers in inputs.date_bands]
+    sensors, measured, warnings = Survey(cubes, inputs, reach).sensors(
+        dates, bands, settings, tuning
+    )
+    parts = (sensors.observe(cube, fines) for cube, *fines in zip(cubes, *dates, strict=True))
+    if not (seen := [part for part in parts if part]):
+        raise inputs.nothing_shared()
+    return finish(sensors, seen, measured, warnings, inputs, bands, settings, tuning)
+
+
+def finish(
+    sensors: Sensors,
+    seen: Sequence[Observed],
+    measured: Geometry | None,
+    warnings: list[str],
+    inputs: Inputs,
+    bands: Sequence[Bands],
+    settings: FuseSettings,
+    tuning: Tuning,
+) -> Calibration:
+    cube, leader = sensors.cube, sensors.dates[0]
+    noise = _fine_noise(sensors, seen, len(inputs.date_bands[0][0]))
+    spectra = cube.restored(np.hstack([part.cube[:, part.cube_valid] for part in seen]))
+    method: GuidedMethod | PaperMethod
+    if settings.method == "paper":
+        method = PaperMethod.fit(sensors, spectra, noise, settings.rank)
+        own = np.column_stack([method.basis, np.zeros(len(spectra))])
+    else:
+        responses, zero = leader.responses, -cube.mean / cube.spread
+        dark = responses.matrix @ zero + responses.offset
+        measuring = responses.matrix[responses.measuring]
+        radiometry = Radiometry(measuring, zero, dark, sensors.noise, noise, _relevance(sensors))
+        method = GuidedMethod.fit(seen, radiometry, settings.rank, tuning)
+        if measured and method.explained < _WEAK:
+            warnings.append(
+                f"{inputs.date_names[0]} explains only {method.explained:.0%} of the detail of "
+                f"{inputs.cube_name}, so that little of its own is used and the result is smooth; "
+                "a fine image nearer in date may do better"
+            )
+        own = np.column_stack([cube.spread[:, None] * method.subspace.synthesis, cube.mean])
+
+    def in_all_bands(values: np.ndarray) -> np.ndarray:
+        result = np.full((len(inputs.cube_bands), values.shape[1]), np.nan, np.float32)
+        result[cube.used] = values
+        return result
+
+    brightest = spectra[:, [np.abs(spectra).max(0).argmax()]]
+    lost = _lost(inputs.cube_name, inputs.cube_bands, cube.used, "become flagged nodata")
+    lost += _lost(inputs.date_names[0], bands[0], leader.bands.scaling.used, "not used")
+    return Calibration(
+        SceneModel(sensors, method, settings.gamma, in_all_bands(own), {0: ()}),
+        bands[0].take(leader.bands.scaling.used),
+        noise,
+        measured,
+        seen[0].sampling.step,
+        in_all_bands(np.hstack([brightest, thinned(spectra, 2000)])),
+        (*warnings, *lost),
+    )
+
+
+def _relevance(sensors: Sensors) -> np.ndarray:
+    gains = np.sqrt(np.maximum([date.weight - 1 for date in sensors.dates], 1e-3))
+    return np.repeat(gains / gains.max(), [len(date.bands.shifts) for date in sensors.dates])
+
+
+def _fine_noise(sensors: Sensors, seen: Sequence[Observed], finest: int) -> np.ndarray:
+    """Of the leading date. Its noise would show, blurred, as a misfit, and that bounds it."""
+    used = sensors.dates[0].bands.scaling.used
+    noise = fine_noise([(part.fine[: len(used)], part.plain) for part in seen])
+    # Bands sharpened by the finest ones echo those, which would hide their noise.
+    if 0 < (count := int((used < finest).sum())) < len(used):
+        noise[:count] = fine_noise([(part.fine[:count], part.plain) for part in seen])
+    pairs = [
+        [
+            high_pass(maps, part.clean)[:, part.clean]
+            for maps in (
+                mix(sensors.dates[0].responses.matrix, part.cube),
+                part.sampling.degrade(part.fine[: len(used)]),
+            )
+        ]
+        for part in seen
+    ]
+    expected, blurred = np.concatenate(pairs, axis=2)
+    if blurred.shape[1] < 4 * len(used):
+        return noise
+    left = np.square(blurred - least_squares(expected, blurred) @ expected).mean(1) / 0.4
+    passed = np.prod(
+        [np.square(psf.kernel.taps(np.zeros(1))[1]).sum() for psf in sensors.geometry.psf]
+    )
+    return np.minimum(noise, np.sqrt(left / passed))
+
+
+def _lost(name: str, bands: Bands, used: np.ndarray, fate: str) -> list[str]:
+    if not len(lost := np.setdiff1d(np.flatnonzero(bands.good), used)):
+        return []
+    runs = np.split(lost, np.flatnonzero(np.diff(lost) > 1) + 1)
+    spans = (dict.fromkeys([bands.names[run[0]], bands.names[run[-1]]]) for run in runs)
+    return [
+        f"these bands of {name} are empty or constant, and {fate}: "
+        + ", ".join(map(" to ".join, spans))
+    ]
