@@ -2,21 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
-from numba import njit
+
+from cmlptr_geo.numerics.compiling import compiled
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
-    try:
-        return njit(cache=True, nogil=True)(function)
-    except RuntimeError:  # neither the package's folder nor the user's can be written to
-        return njit(nogil=True)(function)
-
-
-@_compiled
+@compiled
 def round_to_int16(values: np.ndarray, factor: np.float32, out: np.ndarray, top: int) -> bool:
     """Put (band, y, x) `values` times `factor` into `out`, from row `top`. NaN becomes -32768.
 
@@ -34,7 +25,7 @@ def round_to_int16(values: np.ndarray, factor: np.float32, out: np.ndarray, top:
     return not too_large
 
 
-@_compiled
+@compiled
 def difference_planes(words: np.ndarray, steps: np.ndarray) -> None:
     """TIFF's predictor 3: sort each row's bytes by significance, then difference them."""
     height, width = words.shape
@@ -51,7 +42,7 @@ def difference_planes(words: np.ndarray, steps: np.ndarray) -> None:
             last = source[width - 1] >> shift
 
 
-@_compiled
+@compiled
 def deflate_exponents(steps: np.ndarray, codes: np.ndarray, out: np.ndarray) -> int:
     """Two DEFLATE blocks (RFC 1951) for each row of `difference_planes`. Returns their length.
 

@@ -86,12 +86,11 @@ class TransformCode:
 
 def fit_code(raster: Raster) -> TransformCode:
     """From the cube's spectra if the raster is a fused one, and else from a pass over its tiles."""
-    basis = raster.factored.basis[raster.chosen] if raster.factored else None
-    known = getattr(raster.factored, "spectra", None)
-    if basis is None or known is None:
-        sample, used = _sample(raster)
+    if raster.factored:
+        basis = raster.factored.basis[raster.chosen]
+        sample, used = raster.factored.spectra[raster.chosen], np.isfinite(basis).all(axis=1)
     else:
-        sample, used = known[raster.chosen], np.isfinite(basis).all(axis=1)
+        basis, (sample, used) = None, _sample(raster)
     spectra: Any = np.ma.masked_invalid(sample[used].astype(float))
     tolerance = _tolerances(spectra)[:, None]
     mean = spectra.mean(axis=1, keepdims=True).filled(0) / tolerance
@@ -156,4 +155,5 @@ def _spectra_of(count: int, tile: Tile | None) -> tuple[np.ndarray, np.ndarray] 
     finite = np.isfinite(values)
     valid = np.flatnonzero(finite.any(axis=0))
     pixels = np.random.default_rng(0).choice(valid, min(count, len(valid)), replace=False)
-    return values[:, *np.unravel_index(pixels, values.shape[1:])], finite.any(axis=(1, 2))
+    rows, columns = np.divmod(pixels, values.shape[2])
+    return values[:, rows, columns], np.asarray(finite.any(axis=(1, 2)))

@@ -58,7 +58,7 @@ def test_a_stopped_command_spares_the_old_output_and_resumes(number, scene, clea
     pair = scene.save(tmp_path)
     out.write_bytes(OLD)
     fuse = ["fuse", *pair, "-o", out, "--overwrite", *SMALL_TILES]
-    with held(tmp_path / "gate", *fuse) as (command, _):
+    with held(tmp_path / "gate", *fuse, workers=1) as (command, _):
         family = psutil.Process(command.pid).children(recursive=True)
         # A terminal sends Ctrl-C to the whole group.
         (os.killpg if number == signal.SIGINT else os.kill)(command.pid, number)

@@ -64,8 +64,7 @@ def fused(brightest=1.0, *, pixels_too=False):
     tiles = da.map_blocks(tile, chunks=((1,), *data.chunks[1:]), meta=meta)
     array = raster(data, GRID, WAVELENGTHS, np.full(100, 20))
     spectra = truth()[:, 70::4, ::4].reshape(100, -1)
-    array.encoding.update(factored=Factored(array.data.name, basis, tiles), peak=0.5)
-    object.__setattr__(array.encoding["factored"], "spectra", spectra)
+    array.encoding.update(factored=Factored(array.data.name, basis, tiles, spectra), peak=0.5)
     return array
 
 
