@@ -59,7 +59,6 @@ class Raster:
 
     def each_tile(self, steps: Mapping[Index, Step]) -> Generator[tuple[Index, Any]]:
         """Yield each index with its step's result. A step gets a Tile, or None for no data."""
-        data: Any
         opened: Step
         if self.factored:
             data, opened = self.factored.tiles, partial(_factored, self.factored.basis, self.chosen)
@@ -157,8 +156,9 @@ def _positions(data: da.Array, numbers: np.ndarray, factored: Factored) -> np.nd
     if factored.name not in data.dask.layers or not np.isin(numbers, every + 1).all():
         return None
     chosen = numbers.astype(int) - 1
-    tiles: Any = factored.tiles
-    whole = da.Array(data.dask, factored.name, ((len(every),), *tiles.chunks[1:]), meta=data)
+    whole = da.Array(
+        data.dask, factored.name, ((len(every),), *factored.tiles.chunks[1:]), meta=data
+    )
     first, last, step = chosen[0], chosen[-1], np.diff(chosen).max(initial=1)
     spans = (slice(first, last + 1 + spare, step) for spare in range(step))
     indices = [chosen, *(span for span in spans if np.array_equal(every[span], chosen))]
