@@ -28,9 +28,10 @@ from cmlptr_geo.numerics.tuning import Tuning
 from cmlptr_geo.resources import memory_per_task, one_blas_thread
 from cmlptr_geo.scene import sample
 from cmlptr_geo.scene.calibration import Calibration, best_date, calibrate
+from cmlptr_geo.scene.coregistration import REACHES, FurtherAfield
 from cmlptr_geo.scene.judging import Judge
 from cmlptr_geo.scene.summary import describe, summarise
-from cmlptr_geo.scene.survey import REACHES, FurtherAfield, Inputs
+from cmlptr_geo.scene.survey import Inputs
 from cmlptr_geo.scene.tile import factor_patch, fuse_patch
 from cmlptr_geo.settings import FuseSettings
 from cmlptr_geo.solver.tile import most_local_rank

@@ -158,9 +158,8 @@ class Changes:
         self.default = self._means(Tuning())
 
     def __call__(self, tuning: Tuning, **settings: Any) -> np.ndarray:
-        return np.subtract(
-            *([*m.values()] for m in (self._means(tuning, **settings), self.default))
-        )
+        means = self._means(tuning, **settings)
+        return np.array([means[name] - default for name, default in self.default.items()])
 
     def _means(self, tuning: Tuning, **settings: Any) -> dict[str, float]:
         scores = (case.score(case.fused(tuning, **settings)).psnr for case in self._cases)

@@ -1,4 +1,4 @@
-"""Outlines gross changes, such as a cloud or a flood, and brings them to the cube's level."""
+"""Finds and outlines gross changes, such as a cloud or a flood."""
 
 from __future__ import annotations
 
@@ -88,20 +88,6 @@ class ChangeModel:
         # Mending a sound pixel does more harm than missing a changed one.
         odds = full * (along - full / 2) / texture + 12 * (share - 0.6)
         return sampling.nearest(core) | (sampling.nearest(size > 0) & (odds > 0) & (share > 0.1))
-
-
-def levelled(
-    sampling: Sampling, fine: np.ndarray, expected: np.ndarray, changed: np.ndarray, on: np.ndarray
-) -> np.ndarray:
-    """The fine bands, with the misfit `on` some coarse pixels taken out of the changed ones."""
-    cover = sampling.degrade(changed[None])
-    weight = cover * on
-    share = changed / (sampling.interpolate(weight * cover) + np.float32(0.01))
-    for _ in range(2):
-        correction = sampling.interpolate(weight * (expected - sampling.degrade(fine)))
-        correction *= share
-        fine = np.add(fine, correction, out=correction)
-    return fine
 
 
 def _contrast(expected: np.ndarray, blurred: np.ndarray, valid: np.ndarray) -> np.ndarray:

@@ -38,7 +38,7 @@ class Denoiser:
     def fit(
         cls, images: Sequence[tuple[np.ndarray, np.ndarray]], noise: np.ndarray, classes: int
     ) -> Denoiser | None:
-        """From standardised (values, valid) images and their noise. None if there is next to none."""
+        """From standardised (values, valid) images. None if they have next to no noise."""
         pixels = np.hstack([thinned(values[:, valid], _PIXELS) for values, valid in images])
         if not classes or noise.max() < _NEGLIGIBLE or pixels.shape[1] < 30 * len(noise):
             return None
@@ -66,16 +66,30 @@ class Denoiser:
         padded, kinds = pad(components, 2), traits(components)
         restore = np.linalg.inv(self.whiten).astype(np.float32)
         result = np.empty_like(fine)
-        for rows in strips(fine.shape, 4096):
+        for rows in strips(fine.shape, 2048):
             share = memberships(self.classifier, kinds[:, rows])
             guesses = self.filters @ surroundings(padded, rows)
-            noise = np.einsum("kmp,kp->mp", guesses.reshape(len(share), len(fine), -1), share)
-            # What lies further out than noise can is something rare, and stays.
-            np.clip(noise, -_MOST_NOISE, _MOST_NOISE, out=noise)
+            noise = np.empty((len(fine), share.shape[1]), np.float32)
+            _mixture(guesses, share, noise)
             np.subtract(
                 fine[:, rows], (restore @ noise).reshape(fine[:, rows].shape), result[:, rows]
             )
         return result
+
+
+@compiled
+def _mixture(guesses: np.ndarray, share: np.ndarray, noise: np.ndarray) -> None:
+    limit = np.float32(_MOST_NOISE)
+    for band in range(len(noise)):
+        total = noise[band]
+        total[:] = 0
+        for kind in range(len(share)):
+            guess, weight = guesses[kind * len(noise) + band], share[kind]
+            for p in range(len(total)):
+                total[p] += weight[p] * guess[p]
+        # What lies further out than noise can is something rare, and stays.
+        for p in range(len(total)):
+            total[p] = min(max(total[p], -limit), limit)
 
 
 def surroundings(padded: np.ndarray, rows: slice) -> np.ndarray:

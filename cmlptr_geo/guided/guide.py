@@ -31,7 +31,8 @@ class Guide:
         maps = np.empty((len(self.weights), fine[0].size), np.float32)
         for rows, values in self.features.by_strip(fine):
             into = maps[:, rows.start * width : rows.stop * width]
-            np.add(self.weights @ values, self.bias[:, None], out=into)
+            np.matmul(self.weights, values, out=into)
+            into += self.bias[:, None]
         return maps.reshape(-1, *fine.shape[1:])
 
 
@@ -46,13 +47,13 @@ def fit_weights(
 ) -> np.ndarray:
     """(2, R, features): the weights of a linear guide, and what context and kernels add to them.
 
-    They are learnt from the degraded features and the cube's components, on the coarse grid.
-    This is generalised least squares: each scale counts by the inverse of the residual's power
-    there. Change and haze are strongest at broad scales, while noise and errors of resampling are
-    as strong at any. `weight` is that of each usable pixel. `noise` is the share of each band's fine
-    detail that is noise still to be reckoned with: the blur hides it from the fit.
+    This is generalised least squares of the cube's components on the degraded features: each scale
+    counts by the inverse of the residual's power there. Change and haze are strongest at broad
+    scales, while noise and errors of resampling are as strong at any. `weight` is that of each
+    usable pixel. `noise` is its share of each band's fine detail, which the blur hides.
     """
-    maps, grams = np.concatenate([inputs, targets]), []
+    maps = np.concatenate([inputs, targets])
+    grams: list[np.ndarray] = []
     finer = maps[:, usable]
     for level in (1, 2, 3):
         broader = local_mean(maps, usable, level)[:, usable]

@@ -8,6 +8,7 @@ import numpy as np
 
 from cmlptr_geo.numerics.filters import energy, smooth
 from cmlptr_geo.numerics.statistics import principal_axes, second_moment
+from cmlptr_geo.numerics.tuning import Tuning
 from cmlptr_geo.spatial.sampling import Sampling
 
 _WINDOW = 2  # the level of `smooth`: a standard deviation of 1.6 coarse pixels
@@ -27,27 +28,26 @@ class LocalModel:
 
     @classmethod
     def fit(
-        cls,
-        bands: np.ndarray,
-        relevance: np.ndarray,
-        residual: np.ndarray,
-        count: int,
-        prior: float,
+        cls, bands: np.ndarray, relevance: np.ndarray, residual: np.ndarray, tuning: Tuning
     ) -> LocalModel:
         """From the (M, n) detail of the degraded fine bands, and the (R, n) one of the residual."""
         variances, axes = principal_axes(second_moment(bands * relevance[:, None]), 1e-6)
-        variances, axes = variances[:count] + 1e-12, axes[:, :count]
+        variances, axes = (
+            variances[: tuning.local_components] + 1e-12,
+            axes[:, : tuning.local_components],
+        )
         components = (axes * variances**-0.25).T * relevance / np.sqrt(np.sqrt(variances).mean())
-        return cls(components, float(energy(residual).mean()) + 1e-20, prior)
+        return cls(components, float(energy(residual).mean()) + 1e-20, tuning.local_prior)
 
-    def correction(
+    def correct(
         self,
         sampling: Sampling,
+        maps: np.ndarray,
         between: np.ndarray,
         within: np.ndarray,
         residual: np.ndarray,
-    ) -> np.ndarray:
-        """(R, H, W) detail, from the components' detail `between` coarse pixels and `within` them."""
+    ) -> None:
+        """In place, from the components' detail `between` coarse pixels and `within` them."""
         count = len(between)
         weighted = between * (1.5 / (1 + smooth(energy(residual)) / np.float32(2 * self.usual)))
         rows, cols = np.tril_indices(count)
@@ -55,12 +55,8 @@ class LocalModel:
         gram[rows == cols] += np.float32(1 / self.prior)
         weights = smooth(weighted[:, None] * residual, _WINDOW)
         _solve(gram, weights)
-        result = np.zeros((len(residual), *sampling.shape), np.float32)
         for each, detail in zip(weights, within, strict=True):
-            term = sampling.interpolate(each)
-            term *= detail
-            result += term
-        return result
+            sampling.interpolate(each, maps, detail)
 
 
 def unexplained_share(guide: np.ndarray, residual: np.ndarray) -> np.ndarray:

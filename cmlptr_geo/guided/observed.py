@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from cmlptr_geo.numerics.statistics import thinned
 from cmlptr_geo.spatial.sampling import Sampling
+
+_PIXELS = 20_000
 
 
 @dataclass(frozen=True)
@@ -22,8 +27,16 @@ class Observed:
     changed: np.ndarray  # (H, W): every date that has data there shows other ground
     inexact: np.ndarray  # (H, W): the leading date is missing, changed or saturated there
 
-    @property
+    @cached_property
     def plain(self) -> np.ndarray:
         """The fine pixels to learn from: those that show the cube's ground, if there are any."""
         plain = self.valid & ~self.changed & ~self.missing
         return plain if plain.any() else self.valid
+
+
+def sampled(seen: Sequence[Observed], images: Sequence[np.ndarray]) -> np.ndarray:
+    """(band, n) values at some of the plain pixels, from one fine image for each patch."""
+    places = (thinned(np.flatnonzero(part.plain), _PIXELS // len(seen)) for part in seen)
+    return np.hstack(
+        [im.reshape(len(im), -1)[:, at] for im, at in zip(images, places, strict=True)]
+    )

@@ -46,7 +46,10 @@ class Positivity:
     def __call__(self, sampling: Sampling, maps: np.ndarray, cube: np.ndarray) -> None:
         """In place. Beside negative values of the cube's own, the floor is twice the lowest."""
         flat = maps.reshape(len(maps), -1)
-        at = np.flatnonzero((self.rows @ flat < self.zero[:, None]).any(0))
+        parts = np.array_split(flat, 1 + flat.shape[1] // 4096, axis=1)
+        at = np.flatnonzero(
+            np.concatenate([(self.rows @ p < self.zero[:, None]).any(0) for p in parts])
+        )
         if not at.size:
             return
         zero = self.zero[:, None, None]

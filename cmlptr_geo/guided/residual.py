@@ -6,6 +6,7 @@ import numpy as np
 
 from cmlptr_geo.numerics.compiling import compiled
 from cmlptr_geo.numerics.filters import energy
+from cmlptr_geo.numerics.tuning import Tuning
 from cmlptr_geo.solver.ladmm import minimise
 from cmlptr_geo.solver.problem import Problem, Schedule
 from cmlptr_geo.spatial.sampling import Sampling
@@ -70,14 +71,12 @@ def spread(
     share = 1 / np.maximum(sampling.degrade(variance[None]), np.float32(1e-6))
     maps = sampling.deblur(residual)
     for _ in range(rounds):
-        missed = sampling.deblur((residual - sampling.degrade(edges(maps))) * share)
-        missed *= variance
-        maps += missed
+        sampling.deblur((residual - sampling.degrade(edges(maps))) * share, maps, variance)
     return maps
 
 
 def with_low_rank_gradients(
-    sampling: Sampling, maps: np.ndarray, edges: np.ndarray, gamma: float, weight: float, steps: int
+    sampling: Sampling, maps: np.ndarray, edges: np.ndarray, gamma: float, tuning: Tuning
 ) -> np.ndarray:
     """A spread residual of unit size after the solver's steps under the paper's prior.
 
@@ -91,12 +90,12 @@ def with_low_rank_gradients(
         spatial=sampling,
         response=np.eye(len(start))[-1:],
         gamma=gamma,
-        prior_weight=weight * edges.size**0.5,
+        prior_weight=tuning.prior_weight * edges.size**0.5,
         coarse_noise=np.full(len(start), _SLACK),
         fine_noise=np.full(1, _SLACK),
     )
     penalty = (sampling.norm / (2 * _SLACK)) ** 2
     schedule = Schedule(
-        iterations=steps, tolerance=0, penalty=penalty, growth=1, stiffness=1.0, padded=True
+        iterations=tuning.prior_steps, tolerance=0, penalty=penalty, growth=1, padded=True
     )
     return minimise(problem, start, schedule)[0][:-1]

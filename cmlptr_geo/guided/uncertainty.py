@@ -14,7 +14,7 @@ from cmlptr_geo.numerics.statistics import principal_axes
 from cmlptr_geo.solver.operators import mix
 
 # Fitted to scenes with a known truth: the powers of the three `signs`, and the floor under each.
-_POWERS, _FLOOR = np.float32([0.36, 0.2, 0.5]), np.float32(0.08)
+_POWERS, _FLOOR = np.array([0.36, 0.2, 0.5], np.float32), np.float32(0.08)
 # Likewise: the factor on `missed`, where the guide explains nothing.
 _WITHIN = 0.8
 # The share of the noise that the denoiser leaves, as the guide weighs it.
@@ -52,7 +52,7 @@ class ErrorModel:
         signs, between = [], []
         for part in seen:
             estimate = method(part, gamma)
-            signs.append(_signs(metric, part, estimate)[:, part.plain])
+            signs.append(_signs(metric, method, part, estimate)[:, part.plain])
             usable = part.clean if part.clean.any() else part.trusted
             between.append(
                 [energy(mix(metric, m))[usable] for m in (estimate.missed, estimate.offered)]
@@ -60,24 +60,32 @@ class ErrorModel:
         pixels = np.hstack(signs)
         usual = pixels.mean(1) + np.float32(1e-20)
         missed, offered = np.hstack(between).mean(1) + 1e-30
-        within = _WITHIN * missed * method.finer / np.sqrt(max(missed / (missed + offered), 2.5e-3))
+        within = (
+            _WITHIN
+            * missed
+            * method.refinement.finer
+            / np.sqrt(max(missed / (missed + offered), 2.5e-3))
+        )
         linear = metric @ method.guide.weights[:, : len(fine_noise)]
         noise = _LEFT * float(np.square(linear * fine_noise).sum())
         level = within / _risk(pixels[:, None], usual).mean()
         detail = float(within + usual[1])
         return cls(metric, usual, float(level), noise, detail, (within + noise) / (detail + noise))
 
-    def __call__(self, seen: Observed, estimate: Estimate) -> np.ndarray:
+    def __call__(self, method: GuidedMethod, seen: Observed, estimate: Estimate) -> np.ndarray:
         """The (H, W) squared error. Where no date shows the ground, all detail is missing."""
-        risk = _risk(_signs(self.metric, seen, estimate), self.usual)
+        risk = _risk(_signs(self.metric, method, seen, estimate), self.usual)
         return self.noise + self.missed * risk + self.detail * (seen.changed | seen.missing)
 
 
-def _signs(metric: np.ndarray, seen: Observed, estimate: Estimate) -> np.ndarray:
-    """Local mean squares: of what the guide misses, of the result's detail, and of the fine image's."""
+def _signs(
+    metric: np.ndarray, method: GuidedMethod, seen: Observed, estimate: Estimate
+) -> np.ndarray:
+    """Local mean squares: of what the guide misses, and of the result's and fine image's detail."""
     missed = smooth(energy(mix(metric, estimate.missed)))
     detail = smooth(energy(seen.sampling.detail(mix(metric[:6], estimate.maps))))
-    return np.array([seen.sampling.interpolate(missed[None])[0], detail, estimate.texture])
+    texture = method.refinement.structure(seen, estimate.fine).texture
+    return np.array([seen.sampling.interpolate(missed[None])[0], detail, texture])
 
 
 def _risk(signs: np.ndarray, usual: np.ndarray) -> np.ndarray:

@@ -135,7 +135,7 @@ class Wiener:
             self.unexplained,
         )
 
-    def __call__(self, residual: np.ndarray, contrast: np.ndarray) -> np.ndarray:
+    def __call__(self, residual: np.ndarray, contrast: np.ndarray | float) -> np.ndarray:
         """The real part of a residual without holes. `contrast` is the local one over the usual.
 
         Where far more is removed than noise and geometry can account for, as at a change that the
@@ -153,7 +153,7 @@ class Wiener:
         removed = residual - kept
         noise, geometry = (v.astype(np.float32)[:, None, None] for v in (self.noise, self.geometry))
         # Smoothing leaves 14% of white noise's variance, and up to twice that of resampled noise.
-        usual = np.float32(0.28) * (noise + geometry * np.maximum(contrast, 1))
+        usual = np.float32(0.28) * (noise + geometry * np.maximum(contrast, 1, dtype=np.float32))
         found = smooth(np.square(smooth(removed))) + np.float32(1e-30)
         removed *= np.maximum(1 - _SIGNIFICANT**2 * usual / found, 0)
         return np.add(kept, removed, out=removed)

@@ -34,6 +34,7 @@ class Tuning:
     kernel_trust: float = 0.8  # the blur hides some of the kernels' errors from the fit
     context: int = 6  # components of the fine image whose slopes and curvatures count
     wiener: bool = True
+    least_refined: float = 0.002  # share of all detail that a component must miss, to be refined
     local_components: int = 6  # of the fine image, in the local regression
     local_prior: float = 2.0  # variance of its weights, over that of its misfit
     attenuation: float = 0.85  # of the finest detail, for each unit of `mistrust`
@@ -43,4 +44,5 @@ class Tuning:
     prior_steps: int = 1
     prior_weight: float = 5.0  # of NMS-t-CTV, for components scaled to a residual of 1
     few_pixels: int = 25  # of the cube, too few to learn anything from if the images differ
+    blind_caution: float = 0.2  # share of plain upsampling, where nothing agrees
     positive: bool = True

@@ -60,7 +60,7 @@ def _middle(patch: Patch) -> Patch:
 def _fine_layers(
     calibration: Calibration, patch: Patch, fused: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
-    """Each fine band on its own grid and in the cube's units, the result's version, and its noise."""
+    """Each fine band on its own grid, the result's version and its noise, in the cube's units."""
     model, finest = calibration.model, patch.fine[0]
     sensors, leader = model.sensors, model.sensors.dates[0]
     response, gain, offset = leader.responses.in_cube_units(sensors.cube)

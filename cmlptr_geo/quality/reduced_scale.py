@@ -15,7 +15,7 @@ from cmlptr_geo.fusion import Fusion, Plan
 from cmlptr_geo.imagery.patch import Layer, Patch, Window
 from cmlptr_geo.quality.degrading import coarsened, degraded, inside
 from cmlptr_geo.scene.calibration import calibrate
-from cmlptr_geo.scene.survey import REACHES
+from cmlptr_geo.scene.coregistration import REACHES
 from cmlptr_geo.scene.tile import WHOLE, SceneModel, fuse_patch
 
 # Pixels of the degraded cube, along a window and in all.

@@ -67,8 +67,11 @@ class SelfCheck:
 
     def __str__(self) -> str:
         lines = [
-            f"Misfit to the cube: {percent(self.cube_misfit)}; its noise: {percent(self.cube_noise)}",
-            f"Misfit to the fine image: {percent(self.fine_misfit)}; its noise: {percent(self.fine_noise)}",
+            f"Misfit to the {name}: {percent(misfit)}; its noise: {percent(noise)}"
+            for name, misfit, noise in (
+                ("cube", self.cube_misfit, self.cube_noise),
+                ("fine image", self.fine_misfit, self.fine_noise),
+            )
         ]
         if self.beats_upsampling is not None:
             scale = f"ratio {self.reduction:.3g}"

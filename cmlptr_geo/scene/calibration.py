@@ -8,24 +8,27 @@ from functools import reduce
 
 import numpy as np
 
-from cmlptr_geo.guided.method import GuidedMethod, Radiometry
+from cmlptr_geo.guided.learning import Radiometry
+from cmlptr_geo.guided.method import GuidedMethod
 from cmlptr_geo.guided.observed import Observed
 from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.imagery.patch import Layer, Patch
 from cmlptr_geo.numerics.filters import high_pass
 from cmlptr_geo.numerics.statistics import least_squares, thinned
 from cmlptr_geo.numerics.tuning import Tuning
-from cmlptr_geo.scene.coregistration import LEAST_PIXELS
+from cmlptr_geo.scene.coregistration import Registration, aligned, coregister, with_free_psf
 from cmlptr_geo.scene.paper import PaperMethod
+from cmlptr_geo.scene.radiometry import fit_dates
 from cmlptr_geo.scene.sensors import Sensors
-from cmlptr_geo.scene.survey import Inputs, NothingShared, Survey
+from cmlptr_geo.scene.survey import LEAST_PIXELS, Inputs, NothingShared, Survey
 from cmlptr_geo.scene.tile import SceneModel, stacked
 from cmlptr_geo.settings import FuseSettings
 from cmlptr_geo.solver.operators import mix
 from cmlptr_geo.spatial.sampling import Geometry
 from cmlptr_geo.spectral.noise import fine_noise
+from cmlptr_geo.spectral.srf import Declared
 
-_SHARPENING_WINDOWS = 6
+_SHARPENING_WINDOWS = 4
 # Below this share of the cube's detail explained, the result is little sharper than the cube.
 _WEAK = 0.25
 
@@ -105,8 +108,17 @@ def _sharpened(
 
 
 def _for_one_sensor(tuning: Tuning, date: int) -> Tuning:
-    """Bands of one sensor share their moment and their position."""
-    return replace(tuning, field_gain=0, change_threshold=0, prior_steps=0, positive=False)
+    """Bands of one sensor share their moment and position, and the final guide does the rest.
+
+    Those of further dates count for less, and are sharpened linearly.
+    """
+    plain = replace(tuning, field_gain=0, change_threshold=0, attenuation=0, positive=False)
+    plain = replace(plain, denoiser_classes=0, context=0, edge_rounds=0, local_components=3)
+    return (
+        replace(plain, kernels=0, local_prior=0, least_refined=np.inf)
+        if date
+        else replace(plain, kernels=tuning.kernels // 4)
+    )
 
 
 def _fit(
@@ -119,25 +131,39 @@ def _fit(
 ) -> Calibration:
     """With no `reach`, the cube is a coarser layer of the fine image itself."""
     bands = [reduce(Bands.joined, layers) for layers in inputs.date_bands]
-    sensors, measured, warnings = Survey(cubes, inputs, reach).sensors(
-        dates, bands, settings, tuning
-    )
+    survey = Survey(cubes, inputs, reach)
+    found, pairs = coregister(survey, dates[0], settings, tuning)
+    placed = [
+        found.bands,
+        *(aligned(survey, fines, found.geometry, settings.register) for fines in dates[1:]),
+    ]
+    declared = [
+        Declared.of(names.take(own.scaling.used), survey.wavelength, settings.srf is not None)
+        if reach
+        else Declared.unrelated(len(own.shifts), len(survey.wavelength))
+        for names, own in zip(bands, placed, strict=True)
+    ]
+    field = found.field and replace(found.field, of_cube=found.field.of_cube @ survey.axes)
+    sensors = Sensors(survey.scaling, survey.noise, found.geometry, field, (), settings.fill_gaps)
+    sensors = fit_dates(survey, sensors, list(zip(placed, declared, dates, strict=True)), tuning)
+    if found.exact:
+        geometry = with_free_psf(survey, pairs, found, sensors.dates[0].responses.matrix)
+        sensors, found = replace(sensors, geometry=geometry), replace(found, measured=geometry)
     parts = (sensors.observe(cube, fines) for cube, *fines in zip(cubes, *dates, strict=True))
     if not (seen := [part for part in parts if part]):
         raise inputs.nothing_shared()
-    return finish(sensors, seen, measured, warnings, inputs, bands, settings, tuning)
+    return _with_method(sensors, seen, found, inputs, settings, tuning)
 
 
-def finish(
+def _with_method(
     sensors: Sensors,
     seen: Sequence[Observed],
-    measured: Geometry | None,
-    warnings: list[str],
+    found: Registration,
     inputs: Inputs,
-    bands: Sequence[Bands],
     settings: FuseSettings,
     tuning: Tuning,
 ) -> Calibration:
+    bands, warnings = reduce(Bands.joined, inputs.date_bands[0]), list(found.warnings)
     cube, leader = sensors.cube, sensors.dates[0]
     noise = _fine_noise(sensors, seen, len(inputs.date_bands[0][0]))
     spectra = cube.restored(np.hstack([part.cube[:, part.cube_valid] for part in seen]))
@@ -151,7 +177,7 @@ def finish(
         measuring = responses.matrix[responses.measuring]
         radiometry = Radiometry(measuring, zero, dark, sensors.noise, noise, _relevance(sensors))
         method = GuidedMethod.fit(seen, radiometry, settings.rank, tuning)
-        if measured and method.explained < _WEAK:
+        if found.measured and method.explained < _WEAK:
             warnings.append(
                 f"{inputs.date_names[0]} explains only {method.explained:.0%} of the detail of "
                 f"{inputs.cube_name}, so that little of its own is used and the result is smooth; "
@@ -166,12 +192,12 @@ def finish(
 
     brightest = spectra[:, [np.abs(spectra).max(0).argmax()]]
     lost = _lost(inputs.cube_name, inputs.cube_bands, cube.used, "become flagged nodata")
-    lost += _lost(inputs.date_names[0], bands[0], leader.bands.scaling.used, "not used")
+    lost += _lost(inputs.date_names[0], bands, leader.bands.scaling.used, "not used")
     return Calibration(
         SceneModel(sensors, method, settings.gamma, in_all_bands(own), {0: ()}),
-        bands[0].take(leader.bands.scaling.used),
+        bands.take(leader.bands.scaling.used),
         noise,
-        measured,
+        found.measured,
         seen[0].sampling.step,
         in_all_bands(np.hstack([brightest, thinned(spectra, 2000)])),
         (*warnings, *lost),

@@ -7,119 +7,180 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.imagery.patch import Layer
-from cmlptr_geo.numerics.filters import fill_holes
 from cmlptr_geo.numerics.tuning import Tuning
 from cmlptr_geo.scene.sensors import FineBands
+from cmlptr_geo.scene.survey import LEAST_PIXELS, Pairs, Survey
+from cmlptr_geo.settings import FuseSettings
+from cmlptr_geo.solver.operators import mix
 from cmlptr_geo.spatial.drift import Drift
 from cmlptr_geo.spatial.field import FieldModel
 from cmlptr_geo.spatial.psf import LEAST_SIGMA, Psf
 from cmlptr_geo.spatial.registration import (
-    USUAL_FWHM,
     band_shifts,
     compare,
     free_psf,
     register,
     shift_variance,
     significant,
+    usual_geometry,
 )
 from cmlptr_geo.spatial.sampling import Geometry
-from cmlptr_geo.spatial.windows import Comparison, Window
+from cmlptr_geo.spatial.search import has_structure
+from cmlptr_geo.spatial.windows import Comparison
 from cmlptr_geo.spectral.scaling import Scaling
 from cmlptr_geo.spectral.tone import Tone
 
-LEAST_PIXELS = 24
+# How far the cube is looked for, in its own pixels: first nearby, which is quicker to read.
+REACHES = 7, 31
+# With fewer coarse pixels than this, two images cannot be shown to differ.
+_TO_REFUSE = 400
 # A PSF's shape accounts for less than this share of the detail, so it shows only on closer pairs.
 _SHAPE_SHOWS = 0.02
 _SHAPE_WINDOWS = 4
 _BAND_LEVELS = 2, 2, 1, 1
+_LEAST_SHIFT = 0.03  # fine pixels
 
 
-@dataclass(frozen=True)
-class Pairs:
-    """The sample of one date: leading components of the cube, and the fine bands as they came."""
-
-    cubes: Sequence[tuple[Layer, np.ndarray]]
-    fines: Sequence[Layer]
-
-    def windows(self, bands: FineBands, geometry: Geometry | None = None) -> list[Window]:
-        """Those that have data; with a `geometry`, cropped to where it puts the cube."""
-        windows = []
-        for (cube, cube_valid), fine in zip(self.cubes, self.fines, strict=True):
-            values, valid = bands(fine.values)
-            window = Window(
-                cube, cube_valid, replace(fine, values=fill_holes(values, valid)), valid
-            )
-            window = window.cropped(geometry) if geometry else window
-            if valid.any() and window.cube_valid.any():
-                windows.append(window)
-        return windows
+class FurtherAfield(Exception):
+    """No clear match lies well within the sample's reach, and a wider one can be read."""
 
 
 @dataclass(frozen=True)
 class Registration:
     geometry: Geometry
-    field: FieldModel | None
+    field: FieldModel | None  # on the survey's components
     bands: FineBands
-    exact: bool  # the images agree so closely that the PSF's shape shows
+    measured: Geometry | None  # what the images show, whatever the settings say
+    exact: bool = False  # they agree so closely that the PSF's shape shows
+    warnings: tuple[str, ...] = ()
 
 
-def coregister(pairs: Pairs, bands: FineBands, start: Drift, tuning: Tuning) -> Registration | None:
-    """Refine the search's `start`. None if too few pixels lie in both images.
+def coregister(
+    survey: Survey, fines: Sequence[Layer], settings: FuseSettings, tuning: Tuning
+) -> tuple[Registration, Pairs]:
+    """Of the leading date. Refuses two images that could be shown to match, and do not."""
+    pairs, bands, match = survey.place(fines)
+    if match is None:
+        raise survey.inputs.nothing_shared()
+    within = match.drift.bound < (survey.reach - 2) * min(survey.step)
+    if 0 < survey.reach < REACHES[-1] and not (match.is_clear and within):
+        raise FurtherAfield
+    if match.found and (found := _measured(survey, pairs, bands, match.drift, tuning)):
+        return _overruled(survey, found, settings), pairs
 
-    The output's position is the median of the bands' own.
-    """
-    geometry = replace(Geometry.declared(pairs.cubes[0][0].step, USUAL_FWHM), drift=start)
+    names = f"{survey.inputs.cube_name} and {survey.inputs.date_names[0]}"
+    if not has_structure(pairs.windows(bands)) and match.pixels >= LEAST_PIXELS:
+        flaw = "the scene is too flat"
+    elif match.found or match.pixels < 2 * LEAST_PIXELS:
+        flaw = "the scene is too small"
+    elif settings.register and match.pixels >= _TO_REFUSE:
+        raise CmlptrError(
+            f"{names} do not show the same place: they match at no scale, at any shift up to "
+            f"{survey.reach - 1} coarse pixels; check that they belong together, and their "
+            "georeferencing (--hsi-crs, --msi-crs), or fuse them as they lie with --no-register"
+        )
+    else:
+        flaw = f"{names} have too little in common"
+    blur = "" if settings.psf_fwhm else " and a blur of one coarse pixel (see --psf-fwhm)"
+    warning = f"{flaw} to estimate the shift and the blur; assuming no shift{blur}"
+    warnings = (warning,) if settings.register or not settings.psf_fwhm else ()
+    declared = Geometry.declared(survey.step, settings.psf_fwhm or 1.0)
+    return Registration(declared, None, bands, None, warnings=warnings), pairs
+
+
+def _measured(
+    survey: Survey, pairs: Pairs, bands: FineBands, start: Drift, tuning: Tuning
+) -> Registration | None:
+    """None if too few pixels lie in both images. The output lies on the median of the bands."""
+    geometry = usual_geometry(survey.step, start)
     windows = pairs.windows(bands, geometry)
-    if not windows or compare(windows, geometry).count < max(LEAST_PIXELS, 2 * len(bands.shifts)):
+    if not windows or (found := register(windows, geometry, LEAST_PIXELS)) is None:
         return None
-    geometry, seen = register(windows, geometry)
-    bands = with_tone(pairs, bands, geometry, seen)
-    if len(bands.shifts) > 1:
-        bands, middle = with_band_shifts(pairs, bands, geometry)
-        geometry = replace(geometry, drift=geometry.drift.moved(middle))
-    windows = pairs.windows(bands, geometry)
-    geometry, seen = register(windows, geometry)
+    if survey.reach:
+        plain, bands = bands, _with_tone(pairs, bands, *found)
+        if len(bands.shifts) > 1:
+            bands, middle = _with_band_shifts(pairs, bands, found[0])
+            if bands.shifts.any():
+                found = replace(found[0], drift=found[0].drift.moved(middle)), found[1]
+        if bands.tone is not plain.tone or bands.shifts.any():
+            windows = pairs.windows(bands, found[0])
+            found = register(windows, found[0], LEAST_PIXELS) or found
+    geometry, seen = found
+    windows = list(seen.windows)
     field = FieldModel.fit(seen, tuning.field_gain) if tuning.field_gain else None
-    for _ in range(2 if field else 0):
-        geometry, seen = register(windows, geometry, _fields(field, windows, geometry))
-        field = field.refitted(seen)
+    for _ in range(2):
+        if field and (
+            found := register(windows, geometry, LEAST_PIXELS, field.over(windows, geometry))
+        ):
+            geometry, seen = found
+            field = field.refitted(seen)
     share = seen.disagreement()
     # Where the fine image differs, a wider blur hides that, so the fit overstates the width.
-    narrower = 1 + tuning.dilution * share
-    down, across = (Psf(max(psf.sigma / narrower, LEAST_SIGMA)) for psf in geometry.psf)
-    exact = max(share, seen.unexplained[0]) < _SHAPE_SHOWS
+    down, across = (
+        Psf(max(psf.sigma / (1 + tuning.dilution * share), LEAST_SIGMA)) for psf in geometry.psf
+    )
     middle = geometry.drift.middle
     drift = geometry.drift.moved(significant(middle, 2 * shift_variance(seen)) - middle)
-    return Registration(Geometry((down, across), drift), field, bands, exact)
-
-
-def with_free_psf(pairs: Pairs, expected: Pairs, found: Registration) -> Geometry:
-    """From `expected`, whose cube is as the fine bands would see it: that leaves least to chance."""
-    some = slice(None, None, -(-len(pairs.fines) // _SHAPE_WINDOWS))
-    geometry = found.geometry
-    fields = found.field and _fields(
-        found.field, pairs.windows(found.bands, geometry)[some], geometry
+    geometry = Geometry((down, across), drift)
+    return Registration(
+        geometry, field, bands, geometry, max(share, seen.unexplained[0]) < _SHAPE_SHOWS
     )
-    return free_psf(expected.windows(found.bands, geometry)[some], geometry, fields)
 
 
-def _fields(
-    field: FieldModel | None, windows: Sequence[Window], geometry: Geometry
-) -> list[np.ndarray] | None:
-    return field and [
-        field(
-            geometry.sampling(w.cube, w.fine),
-            w.cube.values,
-            w.cube_valid,
-            w.fine.values,
-            w.fine_valid,
+def _overruled(survey: Survey, found: Registration, settings: FuseSettings) -> Registration:
+    """What the user gives is used as given, with a warning if the images say otherwise."""
+    geometry, step, warnings = found.geometry, survey.step, []
+    if settings.psf_fwhm:
+        width = np.mean([psf.fwhm / size for psf, size in zip(geometry.psf, step, strict=True)])
+        if abs(np.log(settings.psf_fwhm / width)) > 0.4:
+            warnings.append(
+                f"--psf-fwhm {settings.psf_fwhm:g} is used as given, but the images show a blur of "
+                f"{width:.2f} coarse pixels"
+            )
+        geometry = replace(geometry, psf=Geometry.declared(step, settings.psf_fwhm).psf)
+    if not settings.register:
+        if geometry.drift.bound >= 1:
+            warnings.append(
+                f"{survey.inputs.cube_name} lies {geometry.drift.bound / min(step):.1f} coarse "
+                f"pixels off {survey.inputs.date_names[0]}, and --no-register leaves it there"
+            )
+        geometry = replace(geometry, drift=Drift.constant())
+        found = replace(
+            found, field=None, bands=replace(found.bands, shifts=0 * found.bands.shifts)
         )
-        for w in windows
+    exact = found.exact and geometry is found.geometry
+    return replace(found, geometry=geometry, exact=exact, warnings=tuple(warnings))
+
+
+def aligned(survey: Survey, fines: Sequence[Layer], geometry: Geometry, move: bool) -> FineBands:
+    """A further date's bands, moved onto the leading date."""
+    pairs, bands, match = survey.place(fines)
+    if match is None or not match.found or not move:
+        return bands
+    gap = match.drift.middle - geometry.drift.middle
+    start = np.rint(gap) * (np.abs(gap) > 0.75 * min(survey.step))
+    moved, middle = _with_band_shifts(pairs, replace(bands, shifts=bands.shifts + start), geometry)
+    return replace(moved, shifts=moved.shifts + significant(middle, _LEAST_SHIFT**2))
+
+
+def with_free_psf(
+    survey: Survey, pairs: Pairs, found: Registration, response: np.ndarray
+) -> Geometry:
+    """Fitted to the cube as the fine bands would see it, which leaves least to chance."""
+    cubes = [
+        (replace(cube, values=mix(response, cube.values)), mask) for cube, mask in survey.cubes
     ]
+    own, expected = (
+        each.windows(found.bands, found.geometry) for each in (pairs, replace(pairs, cubes=cubes))
+    )
+    some = slice(None, None, -(-len(own) // _SHAPE_WINDOWS))
+    fields = found.field.over(own[some], found.geometry) if found.field else None
+    return free_psf(expected[some], found.geometry, fields)
 
 
-def with_tone(pairs: Pairs, bands: FineBands, geometry: Geometry, seen: Comparison) -> FineBands:
+def _with_tone(pairs: Pairs, bands: FineBands, geometry: Geometry, seen: Comparison) -> FineBands:
     images = [fine.values for fine in pairs.fines]
 
     def toned(tone: Tone) -> FineBands:
@@ -134,7 +195,7 @@ def with_tone(pairs: Pairs, bands: FineBands, geometry: Geometry, seen: Comparis
     return bands if tone is bands.tone else toned(tone)
 
 
-def with_band_shifts(
+def _with_band_shifts(
     pairs: Pairs, bands: FineBands, geometry: Geometry
 ) -> tuple[FineBands, np.ndarray]:
     """With each band's shift from the median one, shrunk by its error; and that median."""
@@ -151,4 +212,6 @@ def with_band_shifts(
             levels = [each for each in levels if each < level]
     middle = np.median(shifts, axis=0)
     # With a wide margin, since moving a band also blurs it a little.
-    return replace(bands, shifts=significant(shifts - middle, 4 * variance + 0.03**2)), middle
+    return replace(
+        bands, shifts=significant(shifts - middle, 4 * variance + _LEAST_SHIFT**2)
+    ), middle

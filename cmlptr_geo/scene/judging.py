@@ -41,7 +41,7 @@ class Judge:
         if (seen := model.observe(patch)) is None:
             return np.full((3, *patch.fine[0].values[0][keep].shape), np.nan, np.float32)
         estimate, unseen = model.method(seen, model.gamma), seen.changed | seen.missing
-        squared = self.errors(seen, estimate)[keep]
+        squared = self.errors(model.method, seen, estimate)[keep]
         if not isinstance(self.applied.method, GuidedMethod):
             gap = fuse_patch(self.applied, patch, keep) - fuse_patch(model, patch, keep)
             squared += energy(np.nan_to_num(gap)) / len(model.sensors.cube.used)

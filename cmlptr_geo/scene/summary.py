@@ -94,7 +94,7 @@ def describe(summary: dict[str, Any]) -> list[str]:
         lines.append(f"tone curve: light is the value to the power {summary['tone_exponent']}")
     if len(summary["dates"]) > 1:
         lines += [
-            f"{date['name']}: explains {date['explained']:.0%} alone, moved by {pair('shift', date)}"
+            f"{date['name']}: explains {date['explained']:.0%}, moved by {pair('shift', date)}"
             for date in summary["dates"]
         ]
     if summary["explained"] is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,8 +17,8 @@ from cmlptr_geo.numerics.filters import (
 )
 from cmlptr_geo.numerics.statistics import REDUNDANCY
 from cmlptr_geo.solver.operators import mix
-from cmlptr_geo.spatial.sampling import MOST_HIDDEN, Sampling
-from cmlptr_geo.spatial.windows import Comparison
+from cmlptr_geo.spatial.sampling import MOST_HIDDEN, Geometry, Sampling
+from cmlptr_geo.spatial.windows import Comparison, Window
 
 _LEVELS = 3, 2
 _STEPS = 4
@@ -74,6 +75,18 @@ class FieldModel:
 
     def refitted(self, seen: Comparison) -> FieldModel:
         return replace(self, of_cube=seen.of_cube, of_fine=seen.of_fine, usual=seen.usual)
+
+    def over(self, windows: Sequence[Window], geometry: Geometry) -> list[np.ndarray]:
+        return [
+            self(
+                geometry.sampling(w.cube, w.fine),
+                w.cube.values,
+                w.cube_valid,
+                w.fine.values,
+                w.fine_valid,
+            )
+            for w in windows
+        ]
 
     def __call__(
         self,

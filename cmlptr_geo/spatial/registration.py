@@ -21,9 +21,14 @@ from cmlptr_geo.spatial.windows import Comparison, Window
 _STEPS = 8
 # In coarse pixels.
 _SETTLED, _WIDEST_FWHM = 0.01, 4.0
-USUAL_FWHM, _WIDTH_SPREAD = 1.4, 0.2
+# The prior on the PSF: that of a resampled product, as the fit sees it.
+_USUAL_FWHM, _WIDTH_SPREAD = 1.4, 0.2
 # Shadows and new edges pull an estimate about this far, when they are all the detail there is.
 _BIAS_OF_CHANGE = 0.15
+
+
+def usual_geometry(step: tuple[float, float], drift: Drift) -> Geometry:
+    return replace(Geometry.declared(step, _USUAL_FWHM), drift=drift)
 
 
 def compare(
@@ -41,16 +46,20 @@ def compare(
 def register(
     windows: Sequence[Window],
     geometry: Geometry,
+    least: int,
     fields: Sequence[np.ndarray] | None = None,
     steps: int = _STEPS,
-) -> tuple[Geometry, Comparison]:
+) -> tuple[Geometry, Comparison] | None:
     """Refine a Gaussian PSF and the drift, which stays as it is if there are dense `fields`.
 
     Each cell of the sample is a tie point. For a Gaussian, d/d(sigma) is sigma times d2/dx2.
+    None if fewer than `least` pixels, or two for each band, lie in both images.
     """
     step, start = np.array(windows[0].cube.step), geometry.drift.middle
     for _ in range(steps):
         seen = compare(windows, geometry, fields)
+        if seen.count < max(least, 2 * len(seen.fine)):
+            return None
         guides = [mix(seen.of_fine, window.fine.values) for window in windows]
         maps = seen.degraded([derivatives(guide, 2) for guide in guides])
         slopes = seen.beyond_fine(seen.pixels(maps)).reshape(4, *seen.misfit.shape)
@@ -59,7 +68,7 @@ def register(
         slopes[2:] *= seen.real[:, None]
         width = np.array([[1, 1], [3, -3]]) / (2 * _WIDTH_SPREAD * step / FWHM_PER_SIGMA)
         prior = linalg.block_diag(np.diag((step / 5) ** -2), width.T @ width)
-        strayed = np.r_[geometry.drift.middle - start, sigma - USUAL_FWHM * step / FWHM_PER_SIGMA]
+        strayed = np.r_[geometry.drift.middle - start, sigma - _USUAL_FWHM * step / FWHM_PER_SIGMA]
         move = np.clip(_solve(slopes, seen.misfit, prior, strayed), -step.min() / 2, step.min() / 2)
         wider = np.clip(sigma + move[2:], sigma / 1.3, sigma * 1.3)
         wider = np.clip(wider, step / 6, _WIDEST_FWHM * step / FWHM_PER_SIGMA)

@@ -57,20 +57,45 @@ class ColumnFilter:
         table = np.pad(kernel.weights, (1, 2)).astype(np.float32)
         _tabulate(table, places.astype(np.float32, order="C"), self._counts, self._weights)
 
-    def __call__(self, maps: np.ndarray) -> np.ndarray:
-        maps = np.ascontiguousarray(maps, np.float32)
-        result = np.empty((len(maps), len(self._rows), maps.shape[2]), np.float32)
-        _gather(maps, self._rows, self._counts, self._weights, result)
+    def __call__(
+        self, maps: np.ndarray, onto: np.ndarray | None = None, factor: np.ndarray | None = None
+    ) -> np.ndarray:
+        """With `onto`, the result is added to that in place, after any (y, x) `factor`."""
+        shape = len(maps), len(self._rows), maps.shape[2]
+        result = np.empty(shape, np.float32) if onto is None else onto
+        factor = np.ones((1, shape[2]), np.float32) if factor is None else factor
+        _gather(
+            np.ascontiguousarray(maps, np.float32), *self._taps, factor, onto is not None, result
+        )
         return result
 
     def adjoint(self, maps: np.ndarray) -> np.ndarray:
         result = np.zeros((len(maps), self._size, maps.shape[2]), np.float32)
-        for rows, count, weights, line in zip(
-            self._rows, self._counts, self._weights, maps.swapaxes(0, 1), strict=True
-        ):
-            for row, weight in zip(rows[:count], weights, strict=False):
-                result[:, row] += weight * line
+        _scatter(np.ascontiguousarray(maps, np.float32), *self._taps, result)
         return result
+
+    @property
+    def _taps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self._rows, self._counts, self._weights
+
+
+def transposed(maps: np.ndarray) -> np.ndarray:
+    result = np.empty(maps.mT.shape, np.float32)
+    _transpose(np.ascontiguousarray(maps, np.float32), result)
+    return result
+
+
+@compiled
+def _transpose(maps: np.ndarray, out: np.ndarray) -> None:
+    count, height, width = maps.shape
+    for k in range(count):
+        # A few rows at a time, so that both sides stay in the cache.
+        for top in range(0, height, 16):
+            block = maps[k, top : top + 16]
+            for x in range(width):
+                line = out[k, x, top : top + 16]
+                for y in range(len(block)):
+                    line[y] = block[y, x]
 
 
 @compiled
@@ -94,17 +119,43 @@ def _tabulate(table: np.ndarray, places: np.ndarray, counts: np.ndarray, out: np
 
 @compiled
 def _gather(
-    maps: np.ndarray, rows: np.ndarray, counts: np.ndarray, weights: np.ndarray, out: np.ndarray
+    maps: np.ndarray,
+    rows: np.ndarray,
+    counts: np.ndarray,
+    weights: np.ndarray,
+    factor: np.ndarray,
+    add: bool,
+    out: np.ndarray,
 ) -> None:
     width = maps.shape[2]
+    total = np.zeros(width, np.float32)
+    for i in range(len(rows)):
+        at, taps, scale = rows[i], weights[i], factor[min(i, len(factor) - 1)]
+        for k in range(len(maps)):
+            image, into, whole = maps[k], out[k, i], counts[i] - counts[i] % 4
+            for t in range(0, whole, 4):
+                a, b, c, d = image[at[t]], image[at[t + 1]], image[at[t + 2]], image[at[t + 3]]
+                p, q, r, s = taps[t], taps[t + 1], taps[t + 2], taps[t + 3]
+                for x in range(width):
+                    total[x] += p[x] * a[x] + q[x] * b[x] + r[x] * c[x] + s[x] * d[x]
+            for t in range(whole, counts[i]):
+                a, p = image[at[t]], taps[t]
+                for x in range(width):
+                    total[x] += p[x] * a[x]
+            for x in range(width):
+                into[x] = into[x] + scale[x] * total[x] if add else total[x]
+                total[x] = 0
+
+
+@compiled
+def _scatter(
+    maps: np.ndarray, rows: np.ndarray, counts: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> None:
     for i in range(len(rows)):
         for k in range(len(maps)):
-            into = out[k, i]
-            for x in range(width):
-                into[x] = 0
             for tap in range(counts[i]):
-                line, weight = maps[k, rows[i, tap]], weights[i, tap]
-                for x in range(width):
+                line, weight, into = maps[k, i], weights[i, tap], out[k, rows[i, tap]]
+                for x in range(len(line)):
                     into[x] += weight[x] * line[x]
 
 

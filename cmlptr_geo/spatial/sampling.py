@@ -13,7 +13,7 @@ from cmlptr_geo.numerics.compiling import compiled
 from cmlptr_geo.solver.operators import SeparableOperator
 from cmlptr_geo.spatial.drift import Drift
 from cmlptr_geo.spatial.psf import Psf
-from cmlptr_geo.spatial.resampling import B_SPLINE, ColumnFilter, as_rows
+from cmlptr_geo.spatial.resampling import B_SPLINE, ColumnFilter, as_rows, transposed
 
 # A coarse pixel with more of its footprint hidden than this says too little about the rest.
 MOST_HIDDEN = 0.3
@@ -73,11 +73,11 @@ class Sampling:
 
     def degrade(self, maps: np.ndarray) -> np.ndarray:
         down, across = self._blur
-        return np.ascontiguousarray(across(down(maps).mT).mT)
+        return transposed(across(transposed(down(maps))))
 
     def adjoint(self, maps: np.ndarray) -> np.ndarray:
         down, across = self._blur
-        return down.adjoint(np.ascontiguousarray(across.adjoint(maps.mT).mT))
+        return down.adjoint(transposed(across.adjoint(transposed(maps))))
 
     @cached_property
     def norm(self) -> float:
@@ -85,14 +85,21 @@ class Sampling:
         columns = self.adjoint(np.ones((1, *self.centres.shape[1:]), np.float32))
         return float(np.sqrt(1.05 * columns.max()))
 
-    def interpolate(self, maps: np.ndarray) -> np.ndarray:
-        """Cubic B-splines: each fine value is a positive mean of the coarse values near it."""
-        across, down = self._spline
-        return down(across(maps.mT).mT)
+    def interpolate(
+        self, maps: np.ndarray, onto: np.ndarray | None = None, factor: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Cubic B-splines: each fine value is a positive mean of the coarse values near it.
 
-    def deblur(self, maps: np.ndarray) -> np.ndarray:
+        With `onto`, they are added to that in place, after any (H, W) `factor`.
+        """
+        across, down = self._spline
+        return down(transposed(across(transposed(maps))), onto, factor)
+
+    def deblur(
+        self, maps: np.ndarray, onto: np.ndarray | None = None, factor: np.ndarray | None = None
+    ) -> np.ndarray:
         """Smooth fine maps that `degrade` turns back into these coarse ones."""
-        return self.interpolate(self._inverse.degrade(maps))
+        return self.interpolate(self._inverse.degrade(maps), onto, factor)
 
     def cubic(self, maps: np.ndarray) -> np.ndarray:
         """The cubic spline through the coarse values: plain upsampling."""
@@ -102,8 +109,7 @@ class Sampling:
 
     def detail(self, maps: np.ndarray) -> np.ndarray:
         """What fine maps hold that their coarse version does not."""
-        smoothed = self.deblur(self.degrade(maps))
-        return np.subtract(maps, smoothed, out=smoothed)
+        return self.deblur(-self.degrade(maps), np.array(maps, np.float32))
 
     def hidden(self, fine_valid: np.ndarray | None = None) -> np.ndarray:
         """The share of each coarse pixel's footprint that is off the window or on missing data."""
@@ -122,17 +128,10 @@ class Sampling:
 
     def nearest(self, image: np.ndarray) -> np.ndarray:
         """The value of the coarse pixel over each fine one; zero or False away from the cube."""
-        index, near = self._nearest
-        return image.reshape(*image.shape[:-2], -1)[..., index] * near
-
-    @cached_property
-    def _nearest(self) -> tuple[np.ndarray, np.ndarray]:
-        height, width = self.centres.shape[1:]
-        rows = np.clip(np.rint(self._rows), 0, height - 1).astype(np.intp)
-        across = np.take_along_axis(self._columns[0], rows, 0)
-        cols = np.clip(np.rint(across), 0, width - 1).astype(np.intp)
-        near = np.maximum(np.abs(self._rows - rows), np.abs(across - cols)) <= 0.5 + _OVERHANG
-        return rows * width + cols, near
+        index = np.empty(self.shape, np.int32)
+        _nearest(self._rows, self._columns[0], *self.centres.shape[1:], index)
+        flat = image.reshape(*image.shape[:-2], -1)
+        return np.concatenate([flat, np.zeros_like(flat[..., :1])], -1).take(index, -1)
 
     @cached_property
     def _columns(self) -> tuple[np.ndarray, np.ndarray]:
@@ -146,8 +145,8 @@ class Sampling:
     @cached_property
     def _rows(self) -> np.ndarray:
         """Each fine pixel's fractional coarse row."""
-        crossings = np.ascontiguousarray(self._columns[1].T, np.float32)
-        return np.ascontiguousarray(_inverted(crossings, self.shape[0], self.step[0]).T)
+        crossings = transposed(self._columns[1][None])[0]
+        return transposed(_inverted(crossings, self.shape[0], self.step[0])[None])[0]
 
     @cached_property
     def _blur(self) -> tuple[ColumnFilter, ColumnFilter]:
@@ -169,7 +168,7 @@ class Sampling:
         """Of `degrade` after `interpolate`, which is nearly the same filter everywhere."""
         inverses = []
         for axis, (psf, step) in enumerate(zip(self.psf, self.step, strict=True)):
-            size, centre = self.centres.shape[1 + axis], np.median(self.centres[axis].flat[0])
+            size, centre = self.centres.shape[1 + axis], self.centres[axis, 0, 0]
             pixels, weights = psf.kernel.taps(np.array([centre]))
             lags = np.arange(-int(psf.kernel.reach / step) - 2, psf.kernel.reach // step + 3)
             taps = weights @ B_SPLINE((pixels.T - centre) / step - lags)
@@ -179,6 +178,19 @@ class Sampling:
             inverse = np.linalg.solve(loop.T @ loop + damping, loop.T + damping)
             inverses.append(np.where(np.abs(inverse) > 1e-5, inverse, 0))
         return SeparableOperator(*inverses)
+
+
+@compiled
+def _nearest(
+    rows: np.ndarray, columns: np.ndarray, height: int, width: int, out: np.ndarray
+) -> None:
+    """Each fine pixel's flat index among the coarse ones; one past the last if none is near."""
+    for y in range(out.shape[0]):
+        for x in range(out.shape[1]):
+            i = min(max(int(rows[y, x] + 0.5), 0), height - 1)
+            j = min(max(int(columns[i, x] + 0.5), 0), width - 1)
+            near = max(abs(rows[y, x] - i), abs(columns[i, x] - j)) <= 0.5 + _OVERHANG
+            out[y, x] = i * width + j if near else height * width
 
 
 def _inverted(centres: np.ndarray, size: int, step: float) -> np.ndarray:

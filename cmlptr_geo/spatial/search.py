@@ -101,9 +101,12 @@ def _between_pixels(
             fines = _described(
                 [(w.cube.values, w.cube_valid) for w in blurred], _FINE_COMPONENTS, level
             )
-            linear, edges = sum(
-                _likeness(fine, cube, _corner(own.cube, window.cube), 0)[:2, 0, 0]
-                for fine, cube, own, window in zip(fines, cubes, blurred, windows, strict=True)
+            linear, edges = np.sum(
+                [
+                    _likeness(fine, cube, _corner(own.cube, window.cube), 0)[:2, 0, 0]
+                    for fine, cube, own, window in zip(fines, cubes, blurred, windows, strict=True)
+                ],
+                0,
             )
             heights.append(linear + 2 * max(edges, 0) ** 2 / len(windows))
         *slope, bend = np.linalg.lstsq(design, np.log(np.add(heights, 1e-9)))[0][1:]

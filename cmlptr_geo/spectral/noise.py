@@ -37,11 +37,11 @@ class CubeNoise:
         """
         share = 1 + _CUBE_PIXELS // len(images)
         blocks = np.concatenate([_blocks(*image, share) for image in images], axis=3)
-        checks = np.einsum("y,x,yxbn->bn", *[np.float32([1, -2, 1])] * 2, blocks) / 6
+        checks = _filtered(blocks, [1, -2, 1])
         finest = _unpredictable(checks, order)
         if len(order) <= _NEIGHBOURS:
             return cls(np.sqrt(finest), 0.0)
-        slopes = np.einsum("y,x,yxbn->bn", *[np.float32([1, 0, -1])] * 2, blocks) / 2
+        slopes = _filtered(blocks, [1, 0, -1])
         # These two filters pass the shares (1 - 4 c / 3)^2 and 1 of the noise's variance.
         whole = _unpredictable(slopes, order)
         ratio = np.median(finest / (whole + 1e-30))
@@ -60,6 +60,12 @@ def _blocks(values: np.ndarray, valid: np.ndarray, most: int) -> np.ndarray:
     around = np.add.outer(np.arange(-1, 2) * valid.shape[1], np.arange(-1, 2))
     pixels = around[..., None] + thinned(np.flatnonzero(inner), most)
     return np.moveaxis(values.reshape(len(values), -1).take(pixels, 1), 0, 2)
+
+
+def _filtered(blocks: np.ndarray, taps: list[int]) -> np.ndarray:
+    """By these taps along both axes, scaled so that white noise keeps its variance."""
+    kernel = np.outer(taps, taps) / np.square(taps).sum()
+    return np.tensordot(kernel.astype(np.float32), blocks, 2)
 
 
 def _unpredictable(pixels: np.ndarray, order: np.ndarray) -> np.ndarray:

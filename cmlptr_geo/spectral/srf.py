@@ -8,6 +8,7 @@ import numpy as np
 
 from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.numerics.statistics import REDUNDANCY, non_negative, ridge, second_moment
+from cmlptr_geo.solver.operators import mix
 from cmlptr_geo.spectral.scaling import Scaling
 
 # In nm.
@@ -55,7 +56,7 @@ class Declared:
                 if sampled.sum() > 0:
                     shape[band] = sampled / sampled.sum()
                     support[band] |= sampled > 1e-3 * sampled.max()
-        return cls(shape, support, beyond, given & shape.any(1), colour, wavelength)
+        return cls(shape, support, beyond, (shape.sum(1) > 0) & given, colour, wavelength)
 
     @classmethod
     def unrelated(cls, fine: int, cube: int) -> Declared:
@@ -95,6 +96,10 @@ class Responses:
     matrix: np.ndarray  # (M, B)
     offset: np.ndarray  # (M,)
     declared: Declared
+
+    def __call__(self, cube: np.ndarray) -> np.ndarray:
+        """The fine bands that a standardised cube leads one to expect."""
+        return (mix(self.matrix, cube).T + self.offset.astype(np.float32)).T
 
     @property
     def measuring(self) -> np.ndarray:

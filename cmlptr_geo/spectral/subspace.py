@@ -60,7 +60,7 @@ class Subspace:
             principal_axes(metric @ part @ missed @ part.T @ metric.T, 0)[1].T @ metric @ part
             for part, columns in zip((seen, unseen), back, strict=True)
             if len(part)
-            for metric in [np.linalg.qr(columns, "r")]
+            for metric in [np.linalg.qr(columns).R]
         ]
         turn = np.vstack(blocks)
         return cls(

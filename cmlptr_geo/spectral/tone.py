@@ -48,4 +48,4 @@ class Tone:
 
     def saturated(self, values: np.ndarray) -> np.ndarray:
         clipped = np.flatnonzero(np.isfinite(self.ceiling))
-        return (values[clipped] >= self.ceiling[clipped, None, None]).any(0)
+        return (values[clipped] >= self.ceiling[clipped, None, None]).sum(0) > 0

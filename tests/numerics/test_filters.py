@@ -58,9 +58,9 @@ def test_the_edge_filter_smooths_up_to_an_edge_and_not_across():
 
 def test_a_faint_patch_is_rare_and_noise_is_not():
     leftover = noise((20, 60, 60))
-    assert not rare_features(leftover, 0)
+    assert not rare_features(leftover, np.ones(20), 0, np.ones((60, 60), bool))
     leftover[7, 30:35, 20:25] -= 2
-    found = rare_features(leftover, 0)
+    found = rare_features(leftover, np.ones(20), 0, np.ones((60, 60), bool))
     assert found[7][30:35, 20:25].all()
     assert not any(mask[:20].any() for mask in found.values())
 
