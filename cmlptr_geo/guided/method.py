@@ -91,7 +91,7 @@ class GuidedMethod:
                 learnt.spectra, radiometry.cube_zero, learnt.subspace.synthesis, wiener.real
             ),
             contrast,
-            _caution(learnt.unexplained, *learnt.bands.shape, tuning),
+            _caution(learnt.unexplained, len(learnt.bands), int(usable.sum()), tuning),
             tuning,
         )
 
@@ -99,6 +99,13 @@ class GuidedMethod:
     def explained(self) -> float:
         """The share of the cube's real detail, between its pixels, that the guide explains."""
         return self.contrast / (self.contrast + float(self.wiener.real.sum()))
+
+    @property
+    def kept(self) -> float:
+        """The usual share of the guide's finest detail that reaches the result."""
+        ratio = self.wiener.unexplained.mean()
+        taken = self.tuning.attenuation * (mistrust(ratio / (1 + ratio)) + self.wiener.fall)
+        return float(max(1 - taken, 0) * (1 - self.caution))
 
     def __call__(self, seen: Observed, gamma: float) -> Estimate:
         sampling, trusted, tuning = seen.sampling, seen.trusted, self.tuning

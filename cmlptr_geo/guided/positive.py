@@ -9,8 +9,10 @@ import numpy as np
 from cmlptr_geo.numerics.filters import local_max
 from cmlptr_geo.spatial.sampling import Sampling
 
-_PROBES = 24
-_SWEEPS = 3
+_PROBES = 32
+_SWEEPS, _TURNS = 2, 4
+# Of a band's spread: a mean lift that does not show in the cube.
+_SLIGHT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -44,19 +46,29 @@ class Positivity:
         return cls(bands, *(part.astype(np.float32) for part in (rows, steps, zero[bands])))
 
     def __call__(self, sampling: Sampling, maps: np.ndarray, cube: np.ndarray) -> None:
-        """In place. Beside negative values of the cube's own, the floor is twice the lowest."""
-        flat = maps.reshape(len(maps), -1)
-        parts = np.array_split(flat, 1 + flat.shape[1] // 4096, axis=1)
-        at = np.flatnonzero(
-            np.concatenate([(self.rows @ p < self.zero[:, None]).any(0) for p in parts])
-        )
-        if not at.size:
-            return
-        zero = self.zero[:, None, None]
-        floors = zero - 2 * np.maximum(local_max(zero - cube[self.bands]), 0)
-        coarse = sampling.nearest(np.arange(cube[0].size).reshape(cube.shape[1:])).ravel()[at]
-        floors, pixels = floors.reshape(len(floors), -1)[:, coarse], flat[:, at]
-        for _ in range(_SWEEPS):
-            for row, step, floor in zip(self.rows, self.steps, floors, strict=True):
-                pixels += step[:, None] * np.maximum(floor - row @ pixels, 0)
-        flat[:, at] = pixels
+        """In place. The floor is a tenth of the cube's darkest value nearby, or twice a negative one.
+
+        The light that this adds is taken back from the surroundings, so that the cube is kept.
+        """
+        flat, zero = maps.reshape(len(maps), -1), self.zero[:, None, None]
+        for turn in reversed(range(_TURNS)):
+            parts = np.array_split(flat, 1 + flat.shape[1] // 4096, axis=1)
+            below = [(self.rows @ part < self.zero[:, None]).any(0) for part in parts]
+            if not (at := np.flatnonzero(np.concatenate(below))).size:
+                return
+            darkest = -local_max(zero - cube[self.bands])
+            floors = zero + darkest * np.where(darkest < 0, np.float32(2), np.float32(0.1))
+            coarse = sampling.nearest(
+                np.arange(cube[0].size, dtype=np.int32).reshape(cube.shape[1:])
+            )
+            floors, pixels = floors.reshape(len(floors), -1)[:, coarse.flat[at]], flat[:, at]
+            for _ in range(_SWEEPS):
+                for row, step, floor in zip(self.rows, self.steps, floors, strict=True):
+                    pixels += step[:, None] * np.maximum(floor - row @ pixels, 0)
+            lift = pixels - flat[:, at]
+            flat[:, at] = pixels
+            if not turn or np.abs(self.rows @ lift).sum(1).max() < _SLIGHT * flat.shape[1]:
+                return
+            added = np.zeros_like(maps)
+            added.reshape(flat.shape)[:, at] = lift
+            sampling.deblur(-sampling.degrade(added), maps)

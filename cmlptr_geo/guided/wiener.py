@@ -11,7 +11,7 @@ the first term's share. Between two dates that is nearly all; on one date it is 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage
@@ -25,7 +25,7 @@ from cmlptr_geo.spectral.subspace import Subspace
 # In cycles for each coarse pixel.
 _RINGS = np.array([0.012, 0.05, 0.1, 0.16, 0.23, 0.31, 0.4, 0.5, 0.6, 0.72])
 _KNOTS = np.linspace(0, 0.71, 72)
-_ALWAYS_KEPT = 0.02
+_ALWAYS_KEPT, _BROADER, _MOST_KEPT = 0.02, 2.0, 0.15
 _SLOPES = np.array([0.5, 1.5, 2.5])
 # No model is exact, so a ring counts as at most this many observations.
 _MOST_EVIDENCE = 100
@@ -40,6 +40,7 @@ class Wiener:
     noise: np.ndarray
     geometry: np.ndarray
     unexplained: np.ndarray  # (2,): real residual over guide power, at middle and finest scales
+    stretch: np.ndarray  # (2,): of frequencies down and across, which makes the MTF round
 
     @classmethod
     def fit(
@@ -56,10 +57,14 @@ class Wiener:
         Whittle's likelihood is summed over a grid of models, and the gains are averaged over the
         posterior, which steadies them in a small scene.
         """
-        powers, counts = _periodogram(np.concatenate([cube, residual, cube - residual]), usable)
+        widths = np.array([psf.fwhm for psf in sampling.psf]) / sampling.step
+        stretch = widths / np.sqrt(np.square(widths).mean())
+        powers, counts = _periodogram(
+            np.concatenate([cube, residual, cube - residual]), usable, stretch
+        )
         whole, power, guide = np.split(powers + 1e-20, 3)
         down, across = np.meshgrid(*[(np.arange(48) + 0.5) / 96] * 2, indexing="ij")
-        radius = np.hypot(down, across).ravel()
+        radius = np.hypot(stretch[0] * down, stretch[1] * across).ravel()
         members = _rings(radius) / _rings(radius).sum(0)
         middles, signal = radius @ members, _blurred_spectra(sampling, down, across) @ members
         colour = noise.spectrum(down, across).ravel() @ members
@@ -108,13 +113,17 @@ class Wiener:
             parts.append(
                 [unit[k] * belief.sum((1, 2)) @ real[:, 0, 0] @ finest, detail[k] * geometric]
             )
-        table = np.maximum(gains, np.exp(-((_KNOTS / _ALWAYS_KEPT) ** 2))).astype(np.float32)
         real_part, geometric = np.transpose(parts)
         missed, offered = (np.array(p)[subspace.measured].sum(0) for p in (kept, guide))
         ratios = [
             missed[rings].sum() / offered[rings].sum() for rings in (slice(2, 5), slice(5, 8))
         ]
-        return cls(table, real_part, variance, geometric, np.array(ratios))
+        # Broad scales are the cube's in any case, and the more so the more the images differ.
+        broad = _ALWAYS_KEPT + _BROADER * ratios[0]
+        table = np.maximum(gains, np.exp(-((_KNOTS / min(broad, _MOST_KEPT)) ** 2))).astype(
+            np.float32
+        )
+        return cls(table, real_part, variance, geometric, np.array(ratios), stretch)
 
     @property
     def fall(self) -> float:
@@ -127,13 +136,10 @@ class Wiener:
         return float(max(1 - (1 + middle) / (1 + finest * max(finest / middle, 1) ** 1.5), 0))
 
     def reordered(self, order: np.ndarray) -> Wiener:
-        return Wiener(
-            self.gains[order],
-            self.real[order],
-            self.noise[order],
-            self.geometry[order],
-            self.unexplained,
-        )
+        parts = {
+            name: getattr(self, name)[order] for name in ("gains", "real", "noise", "geometry")
+        }
+        return replace(self, **parts)
 
     def __call__(self, residual: np.ndarray, contrast: np.ndarray | float) -> np.ndarray:
         """The real part of a residual without holes. `contrast` is the local one over the usual.
@@ -146,7 +152,7 @@ class Wiener:
         padded = np.pad(
             residual, [(0, 0), (0, shape[0] - height), (0, shape[1] - width)], "symmetric"
         )
-        knots = np.rint(_radius(padded.shape[1:]) / _KNOTS[1]).astype(np.intp)
+        knots = np.rint(_radius(padded.shape[1:], self.stretch) / _KNOTS[1]).astype(np.intp)
         spectra = fft.dctn(padded, axes=(1, 2))
         spectra *= self.gains.take(knots, 1)
         kept = fft.idctn(spectra, axes=(1, 2), overwrite_x=True)[:, :height, :width]
@@ -159,23 +165,29 @@ class Wiener:
         return np.add(kept, removed, out=removed)
 
 
-def _radius(shape: tuple[int, ...]) -> np.ndarray:
+def _radius(shape: tuple[int, ...], stretch: np.ndarray) -> np.ndarray:
     """The frequency of each coefficient of a discrete cosine transform."""
-    return np.hypot(*np.ix_(*(np.arange(size) / (2 * size) for size in shape)))
+    return np.hypot(
+        *np.ix_(
+            *(np.arange(size) * by / (2 * size) for size, by in zip(shape, stretch, strict=True))
+        )
+    )
 
 
 def _rings(radius: np.ndarray) -> np.ndarray:
     return np.digitize(radius.ravel(), _RINGS)[:, None] == np.arange(1, len(_RINGS))
 
 
-def _periodogram(maps: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _periodogram(
+    maps: np.ndarray, usable: np.ndarray, stretch: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Each map's mean power in each ring, and the number of observations there."""
     total, counts = np.zeros((len(maps), len(_RINGS) - 1)), np.zeros(len(_RINGS) - 1)
     for values, mask in zip(maps.swapaxes(0, 1), usable, strict=True):
         for box in ndimage.find_objects(mask.astype(np.uint8)):
             inner, inside = values[:, *box], mask[box]
             inner = fill_holes(inner - inner[:, inside].mean(1)[:, None, None], inside)
-            members = _rings(_radius(inside.shape))
+            members = _rings(_radius(inside.shape, stretch))
             spectra = fft.dctn(inner, axes=(1, 2), norm="ortho")
             total += np.square(spectra).reshape(len(spectra), -1) @ members
             counts += members.sum(0) * inside.mean()

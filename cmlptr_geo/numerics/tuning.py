@@ -37,7 +37,7 @@ class Tuning:
     least_refined: float = 0.002  # share of all detail that a component must miss, to be refined
     local_components: int = 6  # of the fine image, in the local regression
     local_prior: float = 2.0  # variance of its weights, over that of its misfit
-    attenuation: float = 0.85  # of the finest detail, for each unit of `mistrust`
+    attenuation: float = 1.0  # of the finest detail, for each unit of `mistrust`
     edge_rounds: int = 3
     edge_contrast: float = 0.5  # squared step, over its mean, that counts as one more pixel
     edge_reach: float = 0.35  # in coarse pixels

@@ -177,11 +177,11 @@ def _with_method(
         measuring = responses.matrix[responses.measuring]
         radiometry = Radiometry(measuring, zero, dark, sensors.noise, noise, _relevance(sensors))
         method = GuidedMethod.fit(seen, radiometry, settings.rank, tuning)
-        if found.measured and method.explained < _WEAK:
+        if found.measured and min(method.explained, 2.5 * method.kept) < _WEAK:
             warnings.append(
                 f"{inputs.date_names[0]} explains only {method.explained:.0%} of the detail of "
-                f"{inputs.cube_name}, so that little of its own is used and the result is smooth; "
-                "a fine image nearer in date may do better"
+                f"{inputs.cube_name}, so {method.kept:.0%} of its finest detail is used and the "
+                "result is smooth; a fine image nearer in date may do better"
             )
         own = np.column_stack([cube.spread[:, None] * method.subspace.synthesis, cube.mean])
 

@@ -31,7 +31,8 @@ def fit_dates(
 ) -> Sensors:
     """The `sensors`, whose geometry is known, with these dates and the cube's noise confirmed."""
     cube, valid, blurred, hidden = _on_the_coarse_grid(survey, sensors, dates)
-    fitted, noise = [], sensors.noise
+    fitted: list[tuple[Responses, ChangeModel, np.ndarray]] = []
+    noise = sensors.noise
     for (_, declared, _), fine, share in zip(dates, blurred, hidden, strict=True):
         choices = well_seen(valid, share), valid & (share < 0.99), valid & bool(fitted)
         if (usable := next((each for each in choices if each.any()), None)) is None:
@@ -55,13 +56,15 @@ def fit_dates(
         fitted.append((responses, change, clean))
 
     expected, made = np.concatenate([responses(cube) for responses, _, _ in fitted]), []
-    for (bands, _, _), fine, (responses, change, clean) in zip(dates, blurred, fitted, strict=True):
+    for (prepared, _, _), fine, (responses, change, clean) in zip(
+        dates, blurred, fitted, strict=True
+    ):
         own, wanted = (high_pass(maps, clean)[:, clean] for maps in (fine, expected))
         lender = least_squares(own, wanted).astype(np.float32)
         left, whole = (
             float(np.square(part).sum()) + 1e-9 for part in (wanted - lender @ own, wanted)
         )
-        made.append(Date(bands, responses, change, lender, whole / left))
+        made.append(Date(prepared, responses, change, lender, whole / left))
     return replace(sensors, noise=noise, dates=tuple(made))
 
 

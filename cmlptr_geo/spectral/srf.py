@@ -39,6 +39,8 @@ class Declared:
         colour = np.array(
             [_COLOURS.get(c or "", np.nan) for c in fine.colours or [None] * len(fine)]
         )
+        if len(fine) == 3 and np.isnan([colour, fine.wavelength]).all():
+            colour = np.array([*_COLOURS.values()])  # most likely a photograph that lost its marks
         if np.isnan(wavelength).any():
             assumed = np.linspace(400, 2500, len(wavelength))
             return cls(shape, support, beyond, beyond, colour * np.nan, assumed, True)
