@@ -34,7 +34,7 @@ class Mended:
         """`expected` holds the bands as the cube predicts them. `fine` is changed in place."""
         if not valid.all():
             trusted = trusted & (sampling.hidden(valid) <= MOST_HIDDEN)
-            np.copyto(fine, sampling.deblur(expected), where=~valid)
+            np.copyto(fine, sampling.cubic(expected), where=~valid)
             level = fill_holes((sampling.degrade(fine) - expected) * trusted, trusted)
             sampling.interpolate(level, fine, (~valid).astype(np.float32))
         blurred = sampling.degrade(fine)

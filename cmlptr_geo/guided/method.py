@@ -88,7 +88,11 @@ class GuidedMethod:
             Refinement.fit(seen, fines, local, tuning),
             refined,
             Positivity.fit(
-                learnt.spectra, radiometry.cube_zero, learnt.subspace.synthesis, wiener.real
+                learnt.spectra,
+                radiometry.cube_zero,
+                radiometry.cube_noise.sigma,
+                learnt.subspace.synthesis,
+                wiener.real,
             ),
             contrast,
             _caution(learnt.unexplained, len(learnt.bands), int(usable.sum()), tuning),
@@ -104,8 +108,14 @@ class GuidedMethod:
     def kept(self) -> float:
         """The usual share of the guide's finest detail that reaches the result."""
         ratio = self.wiener.unexplained.mean()
-        taken = self.tuning.attenuation * (mistrust(ratio / (1 + ratio)) + self.wiener.fall)
-        return float(max(1 - taken, 0) * (1 - self.caution))
+        return float((1 - self._attenuation(ratio / (1 + ratio))) * (1 - self.caution))
+
+    def _attenuation(self, unexplained: np.ndarray) -> np.ndarray:
+        """Where little agrees, the regression has shrunk the detail, and less is left to do."""
+        share = (mistrust(unexplained) + self.wiener.fall) * (
+            1 - self.tuning.already_shrunk * unexplained
+        )
+        return np.minimum(self.tuning.attenuation * share, 1)
 
     def __call__(self, seen: Observed, gamma: float) -> Estimate:
         sampling, trusted, tuning = seen.sampling, seen.trusted, self.tuning
@@ -126,10 +136,8 @@ class GuidedMethod:
             )
         if tuning.attenuation:
             measured = self.subspace.measured
-            share = (
-                mistrust(unexplained_share(offered[measured], missed[measured])) + self.wiener.fall
-            )
-            attenuate(sampling, maps[leading], np.minimum(tuning.attenuation * share, 1))
+            share = unexplained_share(offered[measured], missed[measured])
+            attenuate(sampling, maps[leading], self._attenuation(share))
         real[leading] = coarse[leading] - sampling.degrade(maps[leading])
         if structure and tuning.edge_rounds:
             size = np.sqrt(self.wiener.real[refined])
@@ -138,6 +146,10 @@ class GuidedMethod:
             real[refined] -= sampling.degrade(placed)
         sampling.deblur(real, maps)
 
+        if (unseen := seen.valid & (seen.changed | seen.missing)).any():
+            # There the cube is all that is known. What it adds stays off the pixels around.
+            left = np.where(seen.cube_valid & ~trusted, cube - sampling.degrade(maps), 0)
+            maps += unseen * sampling.cubic(left)
         if self.caution:
             plain = sampling.cubic(fill_holes(cube, seen.cube_valid))
             maps += np.float32(self.caution) * (plain - maps)
@@ -146,17 +158,20 @@ class GuidedMethod:
         return Estimate(maps, rare, missed, offered, fine)
 
     def _rare(self, seen: Observed, cube: np.ndarray, removed: np.ndarray) -> dict[int, np.ndarray]:
-        """Found in what lies outside the subspace. With it returns what was `removed` as noise."""
-        synthesis, sigma = self.subspace.synthesis, np.maximum(self.noise.sigma, 1e-4)
-        if len(synthesis) == len(cube):
+        """What was `removed` as noise may hold part of a feature, and then returns with it.
+
+        It is not searched where fine bands measure it: there it is their own error.
+        """
+        synthesis, wiener, measured = self.subspace.synthesis, self.wiener, self.subspace.measured
+        share = wiener.noise / (wiener.geometry + wiener.noise + 1e-30)
+        removed = removed * share.astype(np.float32)[:, None, None]
+        if measured.all() and len(synthesis) == len(cube):
             return {}
-        outside = mix(synthesis, cube)
+        outside = mix(synthesis, cube - removed * ~measured[:, None, None])
         np.subtract(seen.cube, outside, out=outside)
-        masks = rare_features(outside, sigma, self.noise.correlation, seen.trusted)
-        bands, wiener = sorted(masks), self.wiener
-        inside = mix(
-            synthesis[bands] * wiener.noise / (wiener.geometry + wiener.noise + 1e-30), removed
-        )
+        sigma = np.maximum(self.noise.sigma, 1e-4)
+        bands = sorted(masks := rare_features(outside, sigma, self.noise.correlation, seen.trusted))
+        inside = mix(synthesis[bands] * measured, removed)
         return {
             band: (outside[band] + part) * masks[band]
             for band, part in zip(bands, inside, strict=True)

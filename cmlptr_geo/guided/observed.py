@@ -19,7 +19,7 @@ class Observed:
     sampling: Sampling
     cube: np.ndarray  # (B, h, w)
     cube_valid: np.ndarray  # (h, w)
-    trusted: np.ndarray  # (h, w): valid, with most of the footprint on the fine window
+    trusted: np.ndarray  # (h, w): valid, and some date shows the ground in the footprint
     clean: np.ndarray  # (h, w): those to learn from, with no hole or change in the footprint
     fine: np.ndarray  # (M, H, W): the bands of all dates, the leading date's first
     valid: np.ndarray  # (H, W): pixels that get a result

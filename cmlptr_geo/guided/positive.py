@@ -12,7 +12,7 @@ from cmlptr_geo.spatial.sampling import Sampling
 _PROBES = 32
 _SWEEPS, _TURNS = 2, 4
 # Of a band's spread: a mean lift that does not show in the cube.
-_SLIGHT = 1e-3
+_SLIGHT = 2e-3
 
 
 @dataclass(frozen=True)
@@ -26,10 +26,16 @@ class Positivity:
     rows: np.ndarray  # (P, R): their s_b
     steps: np.ndarray  # (P, R): each raises its band by 1
     zero: np.ndarray  # (P,): the standardised value of no light
+    noise: np.ndarray  # (P,): a value less than this below it may stay
 
     @classmethod
     def fit(
-        cls, spectra: np.ndarray, zero: np.ndarray, synthesis: np.ndarray, error: np.ndarray
+        cls,
+        spectra: np.ndarray,
+        zero: np.ndarray,
+        noise: np.ndarray,
+        synthesis: np.ndarray,
+        error: np.ndarray,
     ) -> Positivity:
         """From standardised (B, n) spectra. Bands that are often negative have no such bound, and
         if many values are, they are no amounts of light."""
@@ -43,17 +49,21 @@ class Positivity:
         rows = synthesis[bands]
         steps = rows * (error + 1e-6 * error.max() + 1e-20)
         steps /= (steps * rows).sum(1, keepdims=True) + 1e-30
-        return cls(bands, *(part.astype(np.float32) for part in (rows, steps, zero[bands])))
+        return cls(
+            bands, *(part.astype(np.float32) for part in (rows, steps, zero[bands], noise[bands]))
+        )
 
     def __call__(self, sampling: Sampling, maps: np.ndarray, cube: np.ndarray) -> None:
-        """In place. The floor is a tenth of the cube's darkest value nearby, or twice a negative one.
+        """In place. The floor is a tenth of the darkest value nearby, or twice a negative one.
 
         The light that this adds is taken back from the surroundings, so that the cube is kept.
         """
         flat, zero = maps.reshape(len(maps), -1), self.zero[:, None, None]
         for turn in reversed(range(_TURNS)):
             parts = np.array_split(flat, 1 + flat.shape[1] // 4096, axis=1)
-            below = [(self.rows @ part < self.zero[:, None]).any(0) for part in parts]
+            below = [
+                (self.rows @ part < (self.zero - self.noise)[:, None]).any(0) for part in parts
+            ]
             if not (at := np.flatnonzero(np.concatenate(below))).size:
                 return
             darkest = -local_max(zero - cube[self.bands])

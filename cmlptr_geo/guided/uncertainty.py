@@ -16,8 +16,8 @@ from cmlptr_geo.solver.operators import mix
 # Fitted to scenes with a known truth: the powers of the three `signs`, and the floor under each.
 _POWERS, _FLOOR = np.array([0.36, 0.2, 0.5], np.float32), np.float32(0.08)
 # Likewise: the factor on `missed`, where the guide explains nothing.
-_WITHIN = 0.8
-# The share of the noise that the denoiser leaves, as the guide weighs it.
+_WITHIN = 0.7
+# The share of each image's noise that reaches the result.
 _LEFT = 0.3
 
 
@@ -33,7 +33,7 @@ class ErrorModel:
     metric: np.ndarray  # (R, R): the length of `metric @ coefficients` is an RMS over the bands
     usual: np.ndarray  # (3,): the mean of each sign
     missed: float
-    noise: float  # what the denoiser leaves of the fine image's
+    noise: float  # what is left of both images'
     detail: float  # the mean square of all detail within coarse pixels: the error of upsampling
     relative: float  # the mean squared error, over that
 
@@ -67,7 +67,9 @@ class ErrorModel:
             / np.sqrt(max(missed / (missed + offered), 2.5e-3))
         )
         linear = metric @ method.guide.weights[:, : len(fine_noise)]
-        noise = _LEFT * float(np.square(linear * fine_noise).sum())
+        noise = _LEFT * float(
+            np.square(linear * fine_noise).sum() + np.square(method.noise.sigma * spread).mean()
+        )
         level = within / _risk(pixels[:, None], usual).mean()
         detail = float(within + usual[1])
         return cls(metric, usual, float(level), noise, detail, (within + noise) / (detail + noise))

@@ -133,7 +133,9 @@ class Wiener:
         grows with frequency, and is extrapolated here.
         """
         middle, finest = self.unexplained
-        return float(max(1 - (1 + middle) / (1 + finest * max(finest / middle, 1) ** 1.5), 0))
+        return float(
+            max(1 - (1 + middle) / (1 + finest * max(finest / (middle + 1e-3), 1) ** 1.5), 0)
+        )
 
     def reordered(self, order: np.ndarray) -> Wiener:
         parts = {

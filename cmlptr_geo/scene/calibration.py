@@ -113,11 +113,11 @@ def _for_one_sensor(tuning: Tuning, date: int) -> Tuning:
     Those of further dates count for less, and are sharpened linearly.
     """
     plain = replace(tuning, field_gain=0, change_threshold=0, attenuation=0, positive=False)
-    plain = replace(plain, denoiser_classes=0, context=0, edge_rounds=0, local_components=3)
-    return (
-        replace(plain, kernels=0, local_prior=0, least_refined=np.inf)
-        if date
-        else replace(plain, kernels=tuning.kernels // 4)
+    plain = replace(plain, context=2, edge_rounds=1, local_components=3, prior_steps=0)
+    if date:
+        return replace(plain, denoiser_classes=0, kernels=0, context=0, least_refined=np.inf)
+    return replace(
+        plain, denoiser_classes=tuning.denoiser_classes // 2, kernels=tuning.kernels // 4
     )
 
 

@@ -11,7 +11,7 @@ from cmlptr_geo.guided.change import ChangeModel
 from cmlptr_geo.guided.mending import Mended, joined
 from cmlptr_geo.guided.observed import Observed
 from cmlptr_geo.imagery.patch import Layer
-from cmlptr_geo.numerics.filters import fill_holes
+from cmlptr_geo.numerics.filters import fill_holes, smooth
 from cmlptr_geo.spatial.field import FieldModel
 from cmlptr_geo.spatial.resampling import translated
 from cmlptr_geo.spatial.sampling import MOST_HIDDEN, Geometry
@@ -20,6 +20,9 @@ from cmlptr_geo.spectral.noise import CubeNoise
 from cmlptr_geo.spectral.scaling import Scaling
 from cmlptr_geo.spectral.srf import Responses
 from cmlptr_geo.spectral.tone import Tone
+
+# The share of a footprint that the outline of a change nearby may have missed.
+_ASTRAY = 0.12
 
 
 @dataclass(frozen=True)
@@ -91,9 +94,14 @@ class Sensors:
         leader, own = self.dates[0], mended[0]
         # Off the window, and along the edge of a hole or a change, the fine image is a guess.
         hidden = sampling.hidden(own.sound)
-        spoilt = trusted & leader.change.spoilt(own.misfit, np.minimum(hidden, 1 - hidden))
-        if 2 * spoilt.sum() < trusted.sum():
-            trusted = trusted & ~spoilt
+        unknown = np.minimum(hidden, 1 - hidden)
+        if (outlined := images[0][1] & ~own.sound).any():
+            unknown += _ASTRAY * (smooth(sampling.degrade(outlined[None])[0] > 0.1, 2) > 0)
+        spoilt = leader.change.spoilt(own.misfit, unknown)
+        sound = np.logical_or.reduce([date.sound for date in mended])
+        seen = trusted & ~spoilt & (sampling.hidden(sound) <= MOST_HIDDEN)
+        if seen.any() or not sound.any():
+            trusted = seen
         return Observed(
             sampling,
             cube,
@@ -103,6 +111,6 @@ class Sensors:
             joined(mended, lenders, weights, sampling),
             valid,
             missing,
-            changed=~missing & ~np.logical_or.reduce([date.sound for date in mended]),
+            changed=~missing & ~sound,
             inexact=~own.sound | leader.bands.tone.saturated(fines[0].values),
         )

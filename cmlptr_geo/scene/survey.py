@@ -108,7 +108,7 @@ class Survey:
         return pairs, bands, match
 
     def agreement(self, fines: Sequence[Layer]) -> float:
-        """The share of the cube's detail that one date explains, times the pixels it covers."""
+        """What one date tells of the cube's detail: their mutual information, over all pixels."""
         pairs, bands, match = self.place(fines)
         if match is None or not match.found:
             return 0.0
@@ -118,5 +118,5 @@ class Survey:
             return 0.0
         seen = found[1]
         cube, fine = (high_pass(m, seen.usable)[:, seen.usable] for m in (seen.cube[:3], seen.fine))
-        explained = np.square(least_squares(fine, cube) @ fine).sum()
-        return float(explained / (np.square(cube).sum() + 1e-30) * seen.count)
+        left = np.square(cube - least_squares(fine, cube) @ fine).sum() + 1e-30
+        return float(np.log((np.square(cube).sum() + 1e-30) / left) * seen.count)

@@ -41,7 +41,7 @@ def table_offsets(reach: float) -> np.ndarray:
 
 _GAP = np.abs(table_offsets(2))
 B_SPLINE = Kernel(table_offsets(2), (2 - _GAP) ** 3 - 4 * np.maximum(1 - _GAP, 0) ** 3)
-_LANCZOS = Kernel(table_offsets(4), np.sinc(table_offsets(4)) * np.sinc(table_offsets(4) / 4))
+_LANCZOS = Kernel(table_offsets(8), np.sinc(table_offsets(8)) * np.sinc(table_offsets(8) / 8))
 
 
 class ColumnFilter:
@@ -89,13 +89,14 @@ def transposed(maps: np.ndarray) -> np.ndarray:
 def _transpose(maps: np.ndarray, out: np.ndarray) -> None:
     count, height, width = maps.shape
     for k in range(count):
-        # A few rows at a time, so that both sides stay in the cache.
-        for top in range(0, height, 16):
-            block = maps[k, top : top + 16]
+        # Eight rows at a time, so that both sides stay in the cache.
+        for block in range(height // 8):
             for x in range(width):
-                line = out[k, x, top : top + 16]
-                for y in range(len(block)):
-                    line[y] = block[y, x]
+                for y in range(8):
+                    out[k, x, 8 * block + y] = maps[k, 8 * block + y, x]
+        for y in range(height - height % 8, height):
+            for x in range(width):
+                out[k, x, y] = maps[k, y, x]
 
 
 @compiled
@@ -130,20 +131,22 @@ def _gather(
     width = maps.shape[2]
     total = np.zeros(width, np.float32)
     for i in range(len(rows)):
-        at, taps, scale = rows[i], weights[i], factor[min(i, len(factor) - 1)]
+        whole, j = counts[i] - counts[i] % 4, min(i, len(factor) - 1)
         for k in range(len(maps)):
-            image, into, whole = maps[k], out[k, i], counts[i] - counts[i] % 4
             for t in range(0, whole, 4):
-                a, b, c, d = image[at[t]], image[at[t + 1]], image[at[t + 2]], image[at[t + 3]]
-                p, q, r, s = taps[t], taps[t + 1], taps[t + 2], taps[t + 3]
+                a, b, c, d = rows[i, t], rows[i, t + 1], rows[i, t + 2], rows[i, t + 3]
                 for x in range(width):
-                    total[x] += p[x] * a[x] + q[x] * b[x] + r[x] * c[x] + s[x] * d[x]
+                    near = weights[i, t, x] * maps[k, a, x] + weights[i, t + 1, x] * maps[k, b, x]
+                    far = (
+                        weights[i, t + 2, x] * maps[k, c, x] + weights[i, t + 3, x] * maps[k, d, x]
+                    )
+                    total[x] += near + far
             for t in range(whole, counts[i]):
-                a, p = image[at[t]], taps[t]
+                a = rows[i, t]
                 for x in range(width):
-                    total[x] += p[x] * a[x]
+                    total[x] += weights[i, t, x] * maps[k, a, x]
             for x in range(width):
-                into[x] = into[x] + scale[x] * total[x] if add else total[x]
+                out[k, i, x] = out[k, i, x] + factor[j, x] * total[x] if add else total[x]
                 total[x] = 0
 
 

@@ -21,7 +21,7 @@ Image = tuple[np.ndarray, np.ndarray]  # (component, y, x) values, and where the
 
 _FINE_COMPONENTS, _CUBE_COMPONENTS = 3, 4
 # In coarse pixels: a cell's least side, and how far its shift may be from the scene's.
-_CELL, _MOST_DRIFT = 16, 5
+_CELL, _MOST_DRIFT = 14, 5
 # In standard deviations: a peak anywhere, and one within a pixel of the declared position.
 _FOUND, _CONFIRMED = 5.5, 3.2
 

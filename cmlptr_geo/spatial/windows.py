@@ -141,4 +141,7 @@ class Comparison:
         self.misfit = misfit[:, usable] * np.sqrt(self.weight)
         local = local_mean(energy(misfit), usable)
         self.usual = float(weighted_median(local[usable], contrast))
-        self._gross = usable & (local > _GROSS**2 * self.usual)
+        # The variates shun whatever colour a cloud has, so the bands' own misfit is searched too.
+        bands = local_mean(energy(fine - mix(least_squares(known, self._fine), cube)), usable)
+        usual = weighted_median(bands[usable], contrast)
+        self._gross = usable & ((local > _GROSS**2 * self.usual) | (bands > _GROSS**2 * 4 * usual))

@@ -19,8 +19,9 @@ def test_two_bare_arrays_fuse_to_an_output_with_no_crs(scene, clean, tmp_path):
         np.save(path, image.values.transpose(1, 2, 0))
     log = succeed("fuse", *paths, "-o", tmp_path / "o.tif", "--report", tmp_path / "o.html").stderr
     assert "cover the same ground" in log and "has no wavelengths" in log
-    with pytest.warns(rasterio.errors.NotGeoreferencedWarning):
-        assert loss(scaled(tmp_path / "o.tif"), clean, scene.truth) < 1
+    with rasterio.open(tmp_path / "o.tif") as output:
+        assert output.crs is None
+    assert loss(scaled(tmp_path / "o.tif"), clean, scene.truth) < 1
 
 
 @pytest.mark.parametrize("name", ["o.tif", "o.vrt"])
