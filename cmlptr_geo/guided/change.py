@@ -85,8 +85,7 @@ class ChangeModel:
         maps = sampling.interpolate(np.concatenate([misfit, [full, size / full, texture]]))
         direction, (full, share, texture) = maps[:-3], maps[-3:]
         along = np.einsum("myx,myx->yx", excess, direction) / (np.sqrt(energy(direction)) + 1e-12)
-        # Mending a sound pixel does more harm than missing a changed one.
-        odds = full * (along - full / 2) / texture + 12 * (share - 0.6)
+        odds = full * (along - full / 2) / texture + 12 * (share - 0.5)
         return sampling.nearest(core) | (sampling.nearest(size > 0) & (odds > 0) & (share > 0.1))
 
 

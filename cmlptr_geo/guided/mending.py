@@ -18,7 +18,7 @@ class Mended:
 
     fine: np.ndarray  # (M, H, W)
     sound: np.ndarray  # (H, W): pixels that needed neither
-    blurred: np.ndarray  # (M, h, w)
+    blurred: np.ndarray  # (M, h, w): as the cube would see it, were the ground in its holes known
     misfit: np.ndarray  # (h, w): what is left, in usual ones
 
     @classmethod
@@ -38,6 +38,8 @@ class Mended:
             level = fill_holes((sampling.degrade(fine) - expected) * trusted, trusted)
             sampling.interpolate(level, fine, (~valid).astype(np.float32))
         blurred = sampling.degrade(fine)
+        if not valid.all():
+            blurred += sampling.degrade(~valid[None]) * (expected + level - blurred)
         size = change.size(expected, blurred, trusted)
         if not (suspect := change.suspects(size, trusted)).any():
             return cls(fine, valid, blurred, size)
@@ -71,7 +73,7 @@ def joined(
     if not (at := np.flatnonzero(sound.any(0) & ~sound.all(0))).size:
         return fine
     flat = fine.reshape(len(fine), -1)
-    smooth = sampling.deblur(np.concatenate([date.blurred for date in dates])).reshape(flat.shape)[
+    smooth = sampling.cubic(np.concatenate([date.blurred for date in dates])).reshape(flat.shape)[
         :, at
     ]
     shares = sound.reshape(len(dates), -1)[:, at] * np.array(weights, np.float32)[:, None]

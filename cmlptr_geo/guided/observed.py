@@ -30,7 +30,7 @@ class Observed:
     @cached_property
     def plain(self) -> np.ndarray:
         """The fine pixels to learn from: those that show the cube's ground, if there are any."""
-        plain = self.valid & ~self.changed & ~self.missing
+        plain = self.valid & ~self.inexact
         return plain if plain.any() else self.valid
 
 

@@ -69,11 +69,15 @@ class Wiener:
         middles, signal = radius @ members, _blurred_spectra(sampling, down, across) @ members
         colour = noise.spectrum(down, across).ravel() @ members
         shapes = np.array(
-            [colour, colour * np.minimum(middles / 0.35, 1) ** 2, np.exp(-2 * middles**2)]
+            [
+                colour,
+                colour * np.minimum(middles / 0.35, 1) ** 2,
+                *np.exp(-np.outer([2, 4], middles**2)),
+            ]
         )
         real = 2.0 ** np.arange(-14, 4, 0.5)[:, None, None] * signal / signal[:, 3:4]
         real = real.reshape(-1, 1, 1, len(middles))
-        geometry = np.concatenate([[0], 2.0 ** np.arange(-11, 0, 0.5)])[:, None, None] * shapes
+        geometry = np.concatenate([[0], 2.0 ** np.arange(-11, 1, 0.5)])[:, None, None] * shapes
 
         variance = np.square(subspace.analysis) @ noise.sigma**2
         # Resampling errs in proportion to each component's own detail.
@@ -118,6 +122,9 @@ class Wiener:
         ratios = [
             missed[rings].sum() / offered[rings].sum() for rings in (slice(2, 5), slice(5, 8))
         ]
+        # What is left of the finest detail, where most was removed, is only the model's guess.
+        measured = missed[5:8].sum() / power[subspace.measured, 5:8].sum()
+        ratios[1] = ratios[0] + (ratios[1] - ratios[0]) * np.sqrt(measured)
         # Broad scales are the cube's in any case, and the more so the more the images differ.
         broad = _ALWAYS_KEPT + _BROADER * ratios[0]
         table = np.maximum(gains, np.exp(-((_KNOTS / min(broad, _MOST_KEPT)) ** 2))).astype(

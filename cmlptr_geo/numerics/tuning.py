@@ -37,7 +37,7 @@ class Tuning:
     least_refined: float = 0.002  # share of all detail that a component must miss, to be refined
     local_components: int = 6  # of the fine image, in the local regression
     local_prior: float = 2.0  # variance of its weights, over that of its misfit
-    attenuation: float = 1.0  # of the finest detail, for each unit of `mistrust`
+    attenuation: float = 1.05  # of the finest detail, for each unit of `mistrust`
     already_shrunk: float = 0.8  # share of that which is spared where nothing agrees
     edge_rounds: int = 3
     edge_contrast: float = 0.5  # squared step, over its mean, that counts as one more pixel

@@ -112,7 +112,9 @@ def _for_one_sensor(tuning: Tuning, date: int) -> Tuning:
 
     Those of further dates count for less, and are sharpened linearly.
     """
-    plain = replace(tuning, field_gain=0, change_threshold=0, attenuation=0, positive=False)
+    plain = replace(
+        tuning, field_gain=0, change_threshold=0, attenuation=0, blind_caution=0, positive=False
+    )
     plain = replace(plain, context=2, edge_rounds=1, local_components=3, prior_steps=0)
     if date:
         return replace(plain, denoiser_classes=0, kernels=0, context=0, least_refined=np.inf)
@@ -152,12 +154,22 @@ def _fit(
     parts = (sensors.observe(cube, fines) for cube, *fines in zip(cubes, *dates, strict=True))
     if not (seen := [part for part in parts if part]):
         raise inputs.nothing_shared()
-    return _with_method(sensors, seen, found, inputs, settings, tuning)
+    noise = _fine_noise(sensors, seen, len(inputs.date_bands[0][0]))
+    if not reach:
+        # Among so few bands, real detail would pass for noise. The larger pixels of a sensor are
+        # taken to be no noisier than its small ones.
+        fine, cube = (
+            np.hypot(each.mean / each.spread, 1) for each in (found.bands.scaling, sensors.cube)
+        )
+        sigma = np.minimum(sensors.noise.sigma, np.median(noise / fine) * cube)
+        sensors = replace(sensors, noise=replace(sensors.noise, sigma=sigma))
+    return _with_method(sensors, seen, noise, found, inputs, settings, tuning)
 
 
 def _with_method(
     sensors: Sensors,
     seen: Sequence[Observed],
+    noise: np.ndarray,
     found: Registration,
     inputs: Inputs,
     settings: FuseSettings,
@@ -165,7 +177,6 @@ def _with_method(
 ) -> Calibration:
     bands, warnings = reduce(Bands.joined, inputs.date_bands[0]), list(found.warnings)
     cube, leader = sensors.cube, sensors.dates[0]
-    noise = _fine_noise(sensors, seen, len(inputs.date_bands[0][0]))
     spectra = cube.restored(np.hstack([part.cube[:, part.cube_valid] for part in seen]))
     method: GuidedMethod | PaperMethod
     if settings.method == "paper":
