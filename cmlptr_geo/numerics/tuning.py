@@ -1,4 +1,4 @@
-"""Every constant that was chosen by trial rather than derived."""
+"""The method's weights and sizes that were chosen by trial rather than derived."""
 
 from __future__ import annotations
 

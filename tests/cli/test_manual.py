@@ -11,6 +11,7 @@ import cmlptr_geo
 from cmlptr_geo.accessor import CmlptrAccessor
 from cmlptr_geo.cli import cmlptr
 from cmlptr_geo.settings import FuseSettings, ReadSettings, WriteSettings
+from cmlptr_geo.settings.searching import CatalogSettings
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 REFERENCE = (DOCS / "reference.md").read_text("utf-8")
@@ -36,10 +37,19 @@ def test_python_names():
         assert name.startswith("_") or f"`.{name}(" in REFERENCE, name
 
 
-@pytest.mark.parametrize("cls", [ReadSettings, FuseSettings, WriteSettings])
-def test_settings_and_their_defaults(cls):
+@pytest.mark.parametrize(
+    ("heading", "cls"),
+    [
+        ("Reading", ReadSettings),
+        ("Searching", CatalogSettings),
+        ("Fusing", FuseSettings),
+        ("Writing", WriteSettings),
+    ],
+)
+def test_settings_and_their_defaults(heading, cls):
+    (section,) = re.findall(rf"^### {heading}$.*?(?=^##)", REFERENCE, re.M | re.S)
     for item in fields(cls):
-        (row,) = re.findall(rf"^\| `{item.name}` \|.*", REFERENCE, re.M)
+        (row,) = re.findall(rf"^\| `{item.name}` \|.*", section, re.M)
         if isinstance(item.default, bool):
             assert f"| {'on' if item.default else 'off'} |" in row
         elif item.default is not None:

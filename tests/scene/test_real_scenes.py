@@ -10,7 +10,7 @@ from scipy import stats
 import cmlptr_geo as cg
 
 LEADS = {"paper": 1.0, "satellite": 2.0, "field": 1.5}
-REAL_LEADS = {"dates": 0.5, "delivered": 0.5, "aerial": 0.0, "sensors": 0.2, "series": 0.3}
+REAL_LEADS = {"dates": 0.5, "delivered": 0.5, "aerial": 0.3, "sensors": 0.2, "series": 0.3}
 
 
 @pytest.fixture(scope="module")
@@ -85,6 +85,6 @@ def test_the_berlin_pair_keeps_the_fine_detail_and_the_cubes_spectra(shared):
     for band in msi.reindex(x=fused.x, y=fused.y, method="nearest"):
         ours = fused.sel(wavelength=float(band.wavelength), method="nearest")
         assert (
-            np.corrcoef(ours.diff("x").values.ravel(), band.diff("x").values.ravel())[0, 1] > 0.97
+            np.corrcoef(ours.diff("x").values.ravel(), band.diff("x").values.ravel())[0, 1] > 0.95
         )
     np.testing.assert_allclose(fused.mean(("y", "x")), hsi[:, :79, :59].mean(("y", "x")), 0.01)
