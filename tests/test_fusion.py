@@ -80,11 +80,8 @@ def test_an_unknown_keyword_is_refused(scene):
 def test_the_tile_follows_the_memory_limit():
     def blank(count, side, size):
         grid = Affine(size, 0, WEST, 0, -size, NORTH)
-        return (
-            raster(np.ones((1, side, side)), grid)
-            .chunk()[[0] * count]
-            .assign_coords(wavelength=("band", np.linspace(400, 2400, count)))
-        )
+        image = raster(np.ones((count, side, side), np.float32), grid)
+        return image.assign_coords(wavelength=("band", np.linspace(400, 2400, count)))
 
     pair = blank(224, 200, 30), blank(4, 600, 10)
     roomy = plan(*pair, FuseSettings(), memory_limit=8 * 10**9)

@@ -43,9 +43,10 @@ class Positivity:
         bands = np.flatnonzero(
             bounded & (bounded.mean() > 0.8 or (spectra < zero[:, None]).mean() < 0.1)
         )
-        bands = bands[
-            np.unique(np.linspace(0, len(bands) - 1, min(_PROBES, len(bands))).astype(int))
-        ]
+        if len(bands) > _PROBES:
+            # Each stretch of the spectrum is watched in the band that has least room above zero.
+            room = (noise - zero) / (np.linalg.norm(synthesis, axis=1) + 1e-30)
+            bands = np.array([run[room[run].argmin()] for run in np.array_split(bands, _PROBES)])
         rows = synthesis[bands]
         steps = rows * (error + 1e-6 * error.max() + 1e-20)
         steps /= (steps * rows).sum(1, keepdims=True) + 1e-30

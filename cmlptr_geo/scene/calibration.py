@@ -190,9 +190,9 @@ def _with_method(
         method = GuidedMethod.fit(seen, radiometry, settings.rank, tuning)
         if found.measured and min(method.explained, 2.5 * method.kept) < _WEAK:
             warnings.append(
-                f"{inputs.date_names[0]} explains only {method.explained:.0%} of the detail of "
-                f"{inputs.cube_name}, so {method.kept:.0%} of its finest detail is used and the "
-                "result is smooth; a fine image nearer in date may do better"
+                f"the result is smooth: {inputs.date_names[0]} explains {method.explained:.0%} of "
+                f"the detail between the pixels of {inputs.cube_name}, and about {method.kept:.0%} "
+                "of its own finest detail is used; a fine image nearer in date may do better"
             )
         own = np.column_stack([cube.spread[:, None] * method.subspace.synthesis, cube.mean])
 

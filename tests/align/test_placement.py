@@ -12,6 +12,8 @@ from cmlptr_geo.geometry.warp import interpolate
 from tests.align.helpers import aligned, assert_same_patch, mapped, whole
 from tests.scenes import CRS, raster, save
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*lies outside")
+
 CENTRE = 380_450.0, 5_819_640.0
 
 

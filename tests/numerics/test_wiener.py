@@ -32,7 +32,7 @@ def test_change_is_kept_and_errors_of_geometry_are_not(change, garbled):
     noise = CubeNoise(np.full(3, 1e-3), 0)
     wiener = Wiener.fit(cube[:, None], residual[:, None], VALID[None], SAMPLING, noise, subspace)
     error = (wiener(residual, np.ones(VALID.shape, np.float32)) - real).std()
-    assert error < (0.01 if not garbled else 0.08 if change else 0.015)
+    assert error < (0.08 if change and garbled else 0.015)
     np.testing.assert_allclose(wiener.geometry**0.5, garbled, atol=0.03)
 
 

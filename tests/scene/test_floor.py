@@ -69,7 +69,7 @@ def test_a_weak_match_warns_and_a_fair_one_does_not(recwarn):
     fair, weak = (flawed(40, 3, change, 0, 1, 0.002, 6, 0) for change in (0.3, 1.0))
     cg.fuse(fair.hsi, fair.msi)
     assert not [each for each in recwarn if each.category is cg.CmlptrWarning]
-    with pytest.warns(cg.CmlptrWarning, match=r"explains only \d+% of the detail"):
+    with pytest.warns(cg.CmlptrWarning, match=r"is smooth: .* explains \d+% of the detail"):
         cg.fuse(weak.hsi, weak.msi)
 
 

@@ -44,7 +44,7 @@ def hard(shared, tmp_path_factory):
     return scorer, folder
 
 
-@pytest.mark.filterwarnings("ignore:.*explains only")
+@pytest.mark.filterwarnings("ignore:the result is smooth")
 @pytest.mark.parametrize("protocol", REAL_LEADS)
 def test_real_pairs_beat_the_baselines(hard, protocol):
     scorer, folder = hard
@@ -59,7 +59,7 @@ def test_real_pairs_beat_the_baselines(hard, protocol):
     assert np.mean(leads) > REAL_LEADS[protocol]
 
 
-@pytest.mark.filterwarnings("ignore:.*explains only")
+@pytest.mark.filterwarnings("ignore:the result is smooth")
 def test_the_uncertainty_follows_the_true_error(cases, hard):
     correlations = []
     for case in [

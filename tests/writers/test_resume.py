@@ -140,7 +140,7 @@ def test_a_widened_scale_is_resumed(target):
 def test_an_interruption_after_the_overviews_keeps_every_tile(tmp_path, monkeypatch):
     path = tmp_path / "out.tif"
     with monkeypatch.context() as patch:
-        patch.setattr(geotiff, "publish_file", lambda *_: signal.raise_signal(signal.SIGINT))
+        patch.setattr(geotiff, "publish_file", lambda *_: signal.default_int_handler(2, None))
         interrupt(labelled(pixels(), 50), path, TILES + 1, cog=True)
     assert resume(labelled(pixels(), 50), path, cog=True) == TILES
     assert_holds(path, pixels())
