@@ -33,7 +33,8 @@ def test_change_is_kept_and_errors_of_geometry_are_not(change, garbled):
     wiener = Wiener.fit(cube[:, None], residual[:, None], VALID[None], SAMPLING, noise, subspace)
     error = (wiener(residual, np.ones(VALID.shape, np.float32)) - real).std()
     assert error < (0.08 if change and garbled else 0.015)
-    np.testing.assert_allclose(wiener.geometry**0.5, garbled, atol=0.03)
+    # The smoothest errors of resampling look like change, so 3% of its variance may pass for them.
+    np.testing.assert_allclose(wiener.geometry**0.5, garbled, atol=max(0.03, 0.03**0.5 * change))
 
 
 @pytest.mark.parametrize("resampled", [False, True])
