@@ -39,10 +39,9 @@ class Positivity:
     ) -> Positivity:
         """From standardised (B, n) spectra. Bands that are often negative have no such bound, and
         if many values are, they are no amounts of light."""
-        bounded = (spectra < zero[:, None]).mean(1) < 0.02
-        bands = np.flatnonzero(
-            bounded & (bounded.mean() > 0.8 or (spectra < zero[:, None]).mean() < 0.1)
-        )
+        negative = spectra < zero[:, None]
+        bounded = negative.mean(1) < 0.02
+        bands = np.flatnonzero(bounded & (bounded.mean() > 0.8 or negative.mean() < 0.1))
         if len(bands) > _PROBES:
             # Each stretch of the spectrum is watched in the band that has least room above zero.
             room = (noise - zero) / (np.linalg.norm(synthesis, axis=1) + 1e-30)
@@ -60,19 +59,13 @@ class Positivity:
         The light that this adds is taken back from the surroundings, so that the cube is kept.
         """
         flat, zero = maps.reshape(len(maps), -1), self.zero[:, None, None]
+        if not (at := self._below(flat)).size:
+            return
+        darkest = -local_max(zero - cube[self.bands])
+        coarse_floors = zero + darkest * np.where(darkest < 0, np.float32(2), np.float32(0.1))
+        coarse = sampling.nearest(np.arange(cube[0].size, dtype=np.int32).reshape(cube.shape[1:]))
         for turn in reversed(range(_TURNS)):
-            parts = np.array_split(flat, 1 + flat.shape[1] // 4096, axis=1)
-            below = [
-                (self.rows @ part < (self.zero - self.noise)[:, None]).any(0) for part in parts
-            ]
-            if not (at := np.flatnonzero(np.concatenate(below))).size:
-                return
-            darkest = -local_max(zero - cube[self.bands])
-            floors = zero + darkest * np.where(darkest < 0, np.float32(2), np.float32(0.1))
-            coarse = sampling.nearest(
-                np.arange(cube[0].size, dtype=np.int32).reshape(cube.shape[1:])
-            )
-            floors, pixels = floors.reshape(len(floors), -1)[:, coarse.flat[at]], flat[:, at]
+            floors, pixels = coarse_floors.reshape(len(zero), -1)[:, coarse.flat[at]], flat[:, at]
             for _ in range(_SWEEPS):
                 for row, step, floor in zip(self.rows, self.steps, floors, strict=True):
                     pixels += step[:, None] * np.maximum(floor - row @ pixels, 0)
@@ -83,3 +76,11 @@ class Positivity:
             added = np.zeros_like(maps)
             added.reshape(flat.shape)[:, at] = lift
             sampling.deblur(-sampling.degrade(added), maps)
+            if not (at := self._below(flat)).size:
+                return
+
+    def _below(self, flat: np.ndarray) -> np.ndarray:
+        """The pixels that are negative in some band by more than its noise."""
+        parts = np.array_split(flat, 1 + flat.shape[1] // 4096, axis=1)
+        limit = (self.zero - self.noise)[:, None]
+        return np.flatnonzero(np.concatenate([(self.rows @ part < limit).any(0) for part in parts]))
