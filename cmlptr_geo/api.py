@@ -88,7 +88,7 @@ def self_check(hsi: Image, msi: Image | None = None, **settings: Any) -> SelfChe
         far from either input.
     """
     fusion = prepare(_plan(hsi, msi, settings)[0])
-    return check_fusion(fusion, fusion.sample())
+    return check_fusion(fusion, fusion.sample)
 
 
 def _plan(hsi: Image, msi: Image | None, keywords: dict[str, Any]) -> tuple[Plan, dict[str, str]]:

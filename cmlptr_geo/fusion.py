@@ -133,11 +133,8 @@ class Fusion:
         dates = self.calibration.model.sensors.dates
         return self.plan.overlap + int(max(np.abs(date.bands.shifts).max() for date in dates))
 
-    def sample(self) -> list[Patch]:
-        return self._sample
-
     @cached_property
-    def _sample(self) -> list[Patch]:
+    def sample(self) -> list[Patch]:
         """Read again when a verdict is asked for, so that a plain run does not hold its pixels."""
         return self.plan.sample(self.margin / max(self.plan.pair.ratio))
 
@@ -165,7 +162,7 @@ class Fusion:
             settings = replace(plan.settings, method="guided", rank=None)
             guided = _calibrated(replace(plan, settings=settings), self.tuning)[1]
         with one_blas_thread():
-            return Judge.fit(self.sample(), guided, self.calibration.model)
+            return Judge.fit(self.sample, guided, self.calibration.model)
 
     def _tiles(self, function: Callable[..., Any], model: Any, count: int | None, name: str) -> Any:
         token = tokenize(__version__, name, repr((self._settings, self.tuning)))

@@ -120,7 +120,7 @@ def test_a_large_scene_gets_a_small_page_and_a_crop_with_data(tmp_path, monkeypa
 def test_the_crop_is_the_output_within_the_bounds(scene):
     bounds = WEST + 60 * PIXEL, NORTH - 100 * PIXEL, WEST + 130 * PIXEL, NORTH - 40 * PIXEL
     fused = prepared(scene.hsi, scene.msi, bounds=bounds)
-    excerpt = excerpt_of(fused, fused.sample())
+    excerpt = excerpt_of(fused, fused.sample)
     assert rms_error(excerpt.fused, fused.cube()) < 1e-4
     for row, col in excerpt.places([5, 10, 20]).values():
         before = excerpt.spectrum_before(row, col)[:, None, None]

@@ -52,7 +52,7 @@ def test_the_trial_agrees_with_one_made_by_hand(scene, check):
     cubic = [ndimage.map_coordinates(band, places, mode="nearest") for band in hsi.values]
     assert check.upsampled_error == pytest.approx(rms_error(cubic, truth), rel=0.05)
     fused = fusion.prepare(fusion.plan(scene.hsi, scene.msi, FuseSettings()))
-    tested = rms_error(reduced_scale.run_trial(fused, fused.sample()).fused, 0)
+    tested = rms_error(reduced_scale.run_trial(fused, fused.sample).fused, 0)
     assert tested == pytest.approx(rms_error(cg.fuse(hsi, msi), truth), rel=0.25)
     assert tested <= check.fused_error < 2 * rms_error(fused.cube(), scene.truth)
 
@@ -66,7 +66,7 @@ def test_a_result_too_bright_by_a_tenth_misfits_both_inputs_by_that(scene, monke
     fuse_patch = consistency.fuse_patch
     monkeypatch.setattr(consistency, "fuse_patch", lambda *args: 1.1 * fuse_patch(*args))
     fused = fusion.prepare(fusion.plan(scene.hsi, scene.msi, FuseSettings()))
-    misfits = consistency.misfits(fused.calibration, fused.sample())
+    misfits = consistency.misfits(fused.calibration, fused.sample)
     assert [each.misfit for each in misfits] == pytest.approx((0.1, 0.1), abs=0.003)
 
 

@@ -23,7 +23,7 @@ from cmlptr_geo.quality.self_check import SelfCheck, check_fusion, percent
 def write_report(fusion: Fusion, path: str | Path) -> None:
     """Only a sample and one crop are fused. The self-check raises its doubts as warnings too."""
     plan, calibration = fusion.plan, fusion.calibration
-    sample = fusion.sample()
+    sample = fusion.sample
     check, excerpt = check_fusion(fusion, sample), excerpt_of(fusion, sample)
     coverage = sensors.coverage(calibration)
     page = _template().render(
