@@ -13,9 +13,9 @@ from cmlptr_geo import accessor as _accessor  # noqa: F401  (registers .cmlptr)
 from cmlptr_geo._version import __version__
 from cmlptr_geo.api import fuse, self_check, uncertainty
 from cmlptr_geo.errors import CmlptrError, CmlptrWarning
+from cmlptr_geo.method.solver.arrays import solve
 from cmlptr_geo.quality.self_check import SelfCheck
 from cmlptr_geo.readers import open_raster
-from cmlptr_geo.solver.arrays import solve
 
 __all__ = [
     "CmlptrError",

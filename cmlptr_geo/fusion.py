@@ -17,24 +17,24 @@ from dask.tokenize import tokenize
 
 from cmlptr_geo._version import __version__
 from cmlptr_geo.align import Image, Pair, align, mask_warnings
-from cmlptr_geo.arrays.labelled import label, without_credentials
+from cmlptr_geo.core.arrays.labelled import label, without_credentials
+from cmlptr_geo.core.bands import Bands
+from cmlptr_geo.core.factors import Factored
+from cmlptr_geo.core.grid import Grid
+from cmlptr_geo.core.patch import Patch, Window
+from cmlptr_geo.core.tiles import Tiling
 from cmlptr_geo.errors import CmlptrWarning
-from cmlptr_geo.geometry.grid import Grid
-from cmlptr_geo.geometry.tiles import Tiling
-from cmlptr_geo.imagery.bands import Bands
-from cmlptr_geo.imagery.factors import Factored
-from cmlptr_geo.imagery.patch import Patch, Window
-from cmlptr_geo.numerics.tuning import Tuning
+from cmlptr_geo.method.calibration import sample
+from cmlptr_geo.method.calibration.coregistration import REACHES, FurtherAfield
+from cmlptr_geo.method.calibration.scene import Calibration, best_date, calibrate
+from cmlptr_geo.method.calibration.summary import describe, summarise
+from cmlptr_geo.method.calibration.survey import Inputs
+from cmlptr_geo.method.numerics.tuning import Tuning
+from cmlptr_geo.method.solver.tile import most_local_rank
+from cmlptr_geo.method.tile import factor_patch, fuse_patch
+from cmlptr_geo.method.uncertainty import Judge
 from cmlptr_geo.resources import memory_per_task, one_blas_thread
-from cmlptr_geo.scene import sample
-from cmlptr_geo.scene.calibration import Calibration, best_date, calibrate
-from cmlptr_geo.scene.coregistration import REACHES, FurtherAfield
-from cmlptr_geo.scene.judging import Judge
-from cmlptr_geo.scene.summary import describe, summarise
-from cmlptr_geo.scene.survey import Inputs
-from cmlptr_geo.scene.tile import factor_patch, fuse_patch
 from cmlptr_geo.settings import FuseSettings
-from cmlptr_geo.solver.tile import most_local_rank
 
 logger = logging.getLogger(__name__)
 

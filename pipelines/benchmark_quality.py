@@ -27,7 +27,7 @@ from scipy.stats import spearmanr
 
 import cmlptr_geo as cg
 from cmlptr_geo import fusion
-from cmlptr_geo.numerics.tuning import Tuning
+from cmlptr_geo.method.numerics.tuning import Tuning
 from cmlptr_geo.quality.metrics import Scores, score
 from cmlptr_geo.settings import FuseSettings
 

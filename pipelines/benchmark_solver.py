@@ -24,7 +24,7 @@ import cmlptr_geo as cg
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 paper = importlib.import_module("pipelines.paper_experiments")
-oracle = importlib.import_module("tests.solver.oracle")
+oracle = importlib.import_module("tests.method.solver.oracle")
 scenes = importlib.import_module("tests.scenes")
 
 LEAST_SPEED_UP, ORACLE_DECIBELS, LIMIT_DECIBELS = 10, 0.05, 0.1

@@ -21,13 +21,12 @@ PACKAGE = "cmlptr_geo"
 
 # From low to high. A part imports only from lower rows, never from its own row.
 LAYERS = [
-    ["_version", "errors", "imagery"],
-    ["resources", "geometry", "settings", "numerics"],
-    ["arrays"],
-    ["solver", "readers", "writers"],
-    ["spatial", "spectral", "align"],
-    ["guided"],
-    ["scene"],
+    ["_version", "errors"],
+    ["resources"],
+    ["core"],
+    ["settings"],
+    ["method", "readers", "writers"],
+    ["align"],
     ["fusion"],
     ["quality", "catalog"],
     ["api"],
@@ -36,8 +35,9 @@ LAYERS = [
     ["__main__"],
 ]
 HEIGHT = {part: height for height, row in enumerate(LAYERS) for part in row}
-NUMERICS = {"solver", "numerics", "spatial", "spectral", "guided", "scene"}
-FOR_NUMERICS = {"imagery", "errors", "settings", *NUMERICS}
+NUMERICS = {"method"}
+FOR_NUMERICS = {"errors", "settings", *NUMERICS}
+PLAIN_VALUES = {f"{PACKAGE}.core.{name}" for name in ("bands", "compiling", "factors", "patch")}
 FILES_AND_PROCESSES = {"glob", "io", "os", "pathlib", "pickle", "shutil", "subprocess", "tempfile"}
 # Benchmarks may reach for the ablation's switches, the metrics and the oracle.
 RECIPES = sorted(set(ROOT.glob("pipelines/*.py")) - set(ROOT.glob("pipelines/benchmark_*")))
@@ -111,7 +111,7 @@ def test_numerics_know_only_arrays():
 
     def is_allowed(imported):
         if imported in MODULES:
-            return part_of(imported) in FOR_NUMERICS
+            return part_of(imported) in FOR_NUMERICS or imported in PLAIN_VALUES
         return imported.split(".")[0] in libraries
 
     assert [edge for edge in edges(NUMERICS) if not is_allowed(edge[1])] == []

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from cmlptr_geo.core.factors import Factors
+from cmlptr_geo.core.polygons import Polygons
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.geometry.polygons import Polygons
-from cmlptr_geo.imagery.factors import Factors
-from cmlptr_geo.readers.files import File
-from cmlptr_geo.readers.text import read_text
+from cmlptr_geo.readers.storage.files import File
+from cmlptr_geo.readers.storage.text import read_text
 
 
 def aoi_file(aoi: str | Path | None) -> Path | None:

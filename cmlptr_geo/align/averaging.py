@@ -14,9 +14,9 @@ from dask.tokenize import tokenize
 from scipy import sparse
 
 from cmlptr_geo.align.source import Source
-from cmlptr_geo.arrays.decoding import Decoding
-from cmlptr_geo.geometry.grid import TOLERANCE, Grid, Window, intersect, is_empty, shape_of
-from cmlptr_geo.geometry.tiles import Tiling
+from cmlptr_geo.core.arrays.decoding import Decoding
+from cmlptr_geo.core.grid import TOLERANCE, Grid, Window, intersect, is_empty, shape_of
+from cmlptr_geo.core.tiles import Tiling
 from cmlptr_geo.readers import Reader
 
 _VALUES_AT_ONCE = 2**22

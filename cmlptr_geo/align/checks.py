@@ -10,10 +10,10 @@ from rasterio.warp import transform_bounds
 
 from cmlptr_geo.align.dates import SAME_SIZE, Date, steps
 from cmlptr_geo.align.source import Source
+from cmlptr_geo.core.grid import Grid, is_empty
+from cmlptr_geo.core.mapping import shared_window
+from cmlptr_geo.core.polygons import Polygons
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.geometry.grid import Grid, is_empty
-from cmlptr_geo.geometry.mapping import shared_window
-from cmlptr_geo.geometry.polygons import Polygons
 
 
 def pixel_ratio(cube: Source, fine: Source | Date) -> float:

@@ -10,10 +10,10 @@ import numpy as np
 from cmlptr_geo.align.dates import Date
 from cmlptr_geo.align.pair import Pair
 from cmlptr_geo.align.source import Source
-from cmlptr_geo.geometry.grid import Grid
-from cmlptr_geo.geometry.mapping import covered
-from cmlptr_geo.geometry.polygons import Polygons
-from cmlptr_geo.imagery.patch import Patch
+from cmlptr_geo.core.grid import Grid
+from cmlptr_geo.core.mapping import covered
+from cmlptr_geo.core.patch import Patch
+from cmlptr_geo.core.polygons import Polygons
 
 _MUCH = 0.2
 _POINTS = 256  # along the longer side of the cube

@@ -11,11 +11,11 @@ import numpy as np
 
 from cmlptr_geo.align.aoi import masked
 from cmlptr_geo.align.views import View
-from cmlptr_geo.arrays.decoding import Decoding
-from cmlptr_geo.geometry.grid import Window, enclose, grow, intersect, is_empty, relative, shape_of
-from cmlptr_geo.geometry.polygons import Polygons
-from cmlptr_geo.geometry.tiles import Tiling
-from cmlptr_geo.imagery.patch import Layer, Patch
+from cmlptr_geo.core.arrays.decoding import Decoding
+from cmlptr_geo.core.grid import Window, enclose, grow, intersect, is_empty, relative, shape_of
+from cmlptr_geo.core.patch import Layer, Patch
+from cmlptr_geo.core.polygons import Polygons
+from cmlptr_geo.core.tiles import Tiling
 from cmlptr_geo.readers import Reader
 from cmlptr_geo.resources import one_blas_thread
 

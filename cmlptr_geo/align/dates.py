@@ -12,9 +12,9 @@ from cmlptr_geo.align.cutter import Cutter
 from cmlptr_geo.align.resolutions import native_grids
 from cmlptr_geo.align.source import Source
 from cmlptr_geo.align.views import View, is_parallel, native_view, output_view
-from cmlptr_geo.geometry.grid import Grid, Window
-from cmlptr_geo.geometry.mapping import PixelMap, footprint, shared_window
-from cmlptr_geo.imagery.bands import Bands
+from cmlptr_geo.core.bands import Bands
+from cmlptr_geo.core.grid import Grid, Window
+from cmlptr_geo.core.mapping import PixelMap, footprint, shared_window
 
 logger = logging.getLogger(__name__)
 

@@ -17,16 +17,16 @@ import xarray as xr
 from scipy import ndimage
 
 from cmlptr_geo.align.recovery import KERNELS, Enlargement, Recovery, Resampling
-from cmlptr_geo.arrays.decoding import Decoding
-from cmlptr_geo.arrays.fill import probes
-from cmlptr_geo.arrays.labelled import bands_of
+from cmlptr_geo.core.arrays.decoding import Decoding
+from cmlptr_geo.core.arrays.fill import probes
+from cmlptr_geo.core.arrays.labelled import bands_of
+from cmlptr_geo.core.bands import Bands
+from cmlptr_geo.core.grid import Grid, Window, relative, shape_of
 from cmlptr_geo.errors import CmlptrWarning
-from cmlptr_geo.geometry.grid import Grid, Window, relative, shape_of
-from cmlptr_geo.imagery.bands import Bands
-from cmlptr_geo.readers.layers import MULTISPECTRAL_BANDS
+from cmlptr_geo.readers.bands.sensors import SENTINEL2_BANDS, named_bands
 from cmlptr_geo.readers.lazy import derived
-from cmlptr_geo.readers.placement import OWN_GRID, with_own_grids
-from cmlptr_geo.readers.sensors import SENTINEL2_BANDS, named_bands
+from cmlptr_geo.readers.stacking.layers import MULTISPECTRAL_BANDS
+from cmlptr_geo.readers.stacking.placement import OWN_GRID, with_own_grids
 
 logger = logging.getLogger(__name__)
 

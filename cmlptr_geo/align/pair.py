@@ -18,11 +18,11 @@ from cmlptr_geo.align.cutter import Cutter, TileFunction, TileJob, by_date, is_b
 from cmlptr_geo.align.dates import Feed
 from cmlptr_geo.align.source import Source
 from cmlptr_geo.align.views import View
-from cmlptr_geo.geometry.grid import NOWHERE, Grid, Window, intersect
-from cmlptr_geo.geometry.polygons import Polygons
-from cmlptr_geo.geometry.tiles import Tiling
-from cmlptr_geo.imagery.bands import Bands
-from cmlptr_geo.imagery.patch import Layer, Patch
+from cmlptr_geo.core.bands import Bands
+from cmlptr_geo.core.grid import NOWHERE, Grid, Window, intersect
+from cmlptr_geo.core.patch import Layer, Patch
+from cmlptr_geo.core.polygons import Polygons
+from cmlptr_geo.core.tiles import Tiling
 
 # In their own pixels. A date's coarser bands lie near its finest, however far off the cube is.
 _MOST_BAND_MARGIN = 8

@@ -21,8 +21,7 @@ from cmlptr_geo.align.pair import Pair
 from cmlptr_geo.align.source import Image, Source
 from cmlptr_geo.align.unreferenced import on_one_map
 from cmlptr_geo.align.views import Warped, parallel_view
-from cmlptr_geo.errors import CmlptrError, CmlptrWarning
-from cmlptr_geo.geometry.grid import (
+from cmlptr_geo.core.grid import (
     NOWHERE,
     Grid,
     Window,
@@ -32,8 +31,9 @@ from cmlptr_geo.geometry.grid import (
     relative,
     shape_of,
 )
-from cmlptr_geo.geometry.mapping import footprint
-from cmlptr_geo.geometry.polygons import Polygons
+from cmlptr_geo.core.mapping import footprint
+from cmlptr_geo.core.polygons import Polygons
+from cmlptr_geo.errors import CmlptrError, CmlptrWarning
 from cmlptr_geo.settings import FuseSettings
 
 logger = logging.getLogger(__name__)

@@ -15,8 +15,8 @@ import numpy as np
 from affine import Affine
 from scipy import sparse
 
-from cmlptr_geo.arrays.decoding import Decoding
-from cmlptr_geo.geometry.grid import TOLERANCE, Window, grow, intersect, relative
+from cmlptr_geo.core.arrays.decoding import Decoding
+from cmlptr_geo.core.grid import TOLERANCE, Window, grow, intersect, relative
 
 _ROUNDS = 2
 

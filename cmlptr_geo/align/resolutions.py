@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 from affine import Affine
 
-from cmlptr_geo.geometry.grid import TOLERANCE, Grid
-from cmlptr_geo.readers.placement import OWN_GRID
+from cmlptr_geo.core.grid import TOLERANCE, Grid
+from cmlptr_geo.readers.stacking.placement import OWN_GRID
 
 logger = logging.getLogger(__name__)
 

@@ -20,14 +20,14 @@ from dask.tokenize import tokenize
 
 from cmlptr_geo import readers
 from cmlptr_geo.align.enlarged import with_native_pixels
-from cmlptr_geo.arrays.chunks import window_tasks
-from cmlptr_geo.arrays.decoding import Decoding
-from cmlptr_geo.arrays.labelled import bands_of
-from cmlptr_geo.arrays.layout import crs_of, transform_of
-from cmlptr_geo.arrays.times import time_of
+from cmlptr_geo.core.arrays.chunks import window_tasks
+from cmlptr_geo.core.arrays.decoding import Decoding
+from cmlptr_geo.core.arrays.labelled import bands_of
+from cmlptr_geo.core.arrays.layout import crs_of, transform_of
+from cmlptr_geo.core.arrays.times import time_of
+from cmlptr_geo.core.bands import Bands
+from cmlptr_geo.core.grid import Grid, Window, is_empty
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.geometry.grid import Grid, Window, is_empty
-from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.readers.arrays import name_of
 from cmlptr_geo.readers.cleaning import cleaned, prepared
 

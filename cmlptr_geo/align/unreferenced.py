@@ -10,9 +10,9 @@ from affine import Affine
 
 from cmlptr_geo.align.dates import SAME_SIZE
 from cmlptr_geo.align.source import Source
+from cmlptr_geo.core.grid import Grid, is_empty
+from cmlptr_geo.core.mapping import shared_window
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.geometry.grid import Grid, is_empty
-from cmlptr_geo.geometry.mapping import shared_window
 
 
 def on_one_map(cube: Source, dates: Sequence[Source]) -> tuple[Source, list[Source], list[str]]:

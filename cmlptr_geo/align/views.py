@@ -9,19 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from affine import Affine
 
-from cmlptr_geo.geometry import warp
-from cmlptr_geo.geometry.grid import (
-    NOWHERE,
-    Axis,
-    Grid,
-    Window,
-    grow,
-    intersect,
-    is_empty,
-    shape_of,
-)
-from cmlptr_geo.geometry.mapping import PixelMap, footprint, lattice, shared_window
-from cmlptr_geo.imagery.patch import Layer
+from cmlptr_geo.core import warp
+from cmlptr_geo.core.grid import NOWHERE, Axis, Grid, Window, grow, intersect, is_empty, shape_of
+from cmlptr_geo.core.mapping import PixelMap, footprint, lattice, shared_window
+from cmlptr_geo.core.patch import Layer
 
 # A cube that strays from a parallel grid by less than this share of a pixel is left as it is.
 _PARALLEL = 0.01

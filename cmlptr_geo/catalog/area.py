@@ -12,10 +12,10 @@ from affine import Affine
 from rasterio.warp import transform_bounds
 
 from cmlptr_geo.align import checks
+from cmlptr_geo.core.grid import Grid, Window, intersect, is_empty, shape_of
+from cmlptr_geo.core.mapping import PixelMap
+from cmlptr_geo.core.polygons import LON_LAT, Polygons
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.geometry.grid import Grid, Window, intersect, is_empty, shape_of
-from cmlptr_geo.geometry.mapping import PixelMap
-from cmlptr_geo.geometry.polygons import LON_LAT, Polygons
 
 _POINTS = 128  # along each side
 

@@ -12,17 +12,17 @@ import xarray as xr
 from rasterio.crs import CRS
 
 from cmlptr_geo import readers
-from cmlptr_geo.arrays.labelled import bands_of
 from cmlptr_geo.catalog.area import Area
 from cmlptr_geo.catalog.providers import Provider
+from cmlptr_geo.core.arrays.labelled import bands_of
+from cmlptr_geo.core.grid import enclose
+from cmlptr_geo.core.mapping import footprint
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.geometry.grid import enclose
-from cmlptr_geo.geometry.mapping import footprint
 from cmlptr_geo.readers.arrays import part_of
-from cmlptr_geo.readers.dates import summed_up
-from cmlptr_geo.readers.grouping import same_bands
-from cmlptr_geo.readers.mosaic import mosaic
-from cmlptr_geo.readers.products import stac
+from cmlptr_geo.readers.discovery.grouping import same_bands
+from cmlptr_geo.readers.stac import scene as stac
+from cmlptr_geo.readers.stacking.dates import summed_up
+from cmlptr_geo.readers.stacking.mosaic import mosaic
 from cmlptr_geo.settings import ReadSettings
 from cmlptr_geo.settings.searching import CatalogSettings
 

@@ -6,9 +6,9 @@ import time
 from http.client import responses
 from typing import TYPE_CHECKING, Any
 
-from cmlptr_geo.arrays.labelled import without_credentials
+from cmlptr_geo.core.arrays.labelled import without_credentials
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers import remote
+from cmlptr_geo.readers.storage import remote
 
 if TYPE_CHECKING:
     from requests import Response

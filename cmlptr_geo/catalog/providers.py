@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from urllib.parse import parse_qs, urlsplit
 
-from cmlptr_geo.arrays.labelled import without_credentials
 from cmlptr_geo.catalog.fetching import fetch
+from cmlptr_geo.core.arrays.labelled import without_credentials
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers.remote import Signer
+from cmlptr_geo.readers.storage.remote import Signer
 
 # The names that catalogues give to Sentinel-2 Level 2A, best first. Earth Search has both: the
 # first has sound offsets, and lacks some years.

@@ -17,9 +17,9 @@ from cmlptr_geo.catalog import agreement, sampling
 from cmlptr_geo.catalog.area import Area
 from cmlptr_geo.catalog.candidates import Candidate
 from cmlptr_geo.catalog.choice import Verdict
+from cmlptr_geo.core.grid import Window
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.geometry.grid import Window
-from cmlptr_geo.readers import remote
+from cmlptr_geo.readers.storage import remote
 
 # Each round has the most days that it looks at, and the windows that it reads of each.
 _ROUNDS = (40, 4), (8, 9)

@@ -14,8 +14,8 @@ from cmlptr_geo.align.dates import steps
 from cmlptr_geo.align.source import Source
 from cmlptr_geo.catalog.agreement import FINE_MARGIN, MOST_SHIFT, STEPS
 from cmlptr_geo.catalog.area import Area
-from cmlptr_geo.geometry.grid import Window, grow, intersect, is_empty, relative, shape_of
-from cmlptr_geo.geometry.mapping import PixelMap, footprint
+from cmlptr_geo.core.grid import Window, grow, intersect, is_empty, relative, shape_of
+from cmlptr_geo.core.mapping import PixelMap, footprint
 
 _SIDE = 40  # coarse pixels
 _BANDS = 24

@@ -13,12 +13,12 @@ import numpy as np
 import xarray as xr
 
 from cmlptr_geo.align.source import Source
-from cmlptr_geo.arrays.labelled import bands_of
-from cmlptr_geo.arrays.times import time_of
 from cmlptr_geo.cli.options import settings_options
+from cmlptr_geo.core.arrays.labelled import bands_of
+from cmlptr_geo.core.arrays.times import time_of
 from cmlptr_geo.readers import Reader, open_dates, window_reader
 from cmlptr_geo.readers.arrays import part_of
-from cmlptr_geo.readers.placement import own_grids
+from cmlptr_geo.readers.stacking.placement import own_grids
 from cmlptr_geo.settings import ReadSettings
 
 _Facts = dict[str, Any]

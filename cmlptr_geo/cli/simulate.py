@@ -9,8 +9,8 @@ import click
 
 from cmlptr_geo.cli.options import Finite, settings_options
 from cmlptr_geo.cli.progress import progress_bar
+from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.quality.simulation import coarse_image, fine_image, gaussian_bands, with_noise
 from cmlptr_geo.readers import input_files, one_image, open_dates, response_bands
 from cmlptr_geo.settings import ReadSettings, WriteSettings

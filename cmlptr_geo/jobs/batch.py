@@ -19,7 +19,7 @@ from cmlptr_geo.jobs.job import Job, current_scene
 from cmlptr_geo.jobs.outputs import outputs_of
 from cmlptr_geo.jobs.pending import method_note
 from cmlptr_geo.writers import Progress, reserved
-from cmlptr_geo.writers.journal import CannotResume
+from cmlptr_geo.writers.commit.journal import CannotResume
 
 _log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from rasterio.errors import RasterioError
 
-from cmlptr_geo.arrays.labelled import without_credentials
+from cmlptr_geo.core.arrays.labelled import without_credentials
 from cmlptr_geo.errors import CmlptrError
 
 EXPECTED = (CmlptrError, OSError, RasterioError, MemoryError)

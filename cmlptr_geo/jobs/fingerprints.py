@@ -25,7 +25,7 @@ from cmlptr_geo._version import __version__
 from cmlptr_geo.jobs.job import Job
 from cmlptr_geo.jobs.outputs import Output
 from cmlptr_geo.settings import Settings
-from cmlptr_geo.writers.stored import finished_tags
+from cmlptr_geo.writers.metadata.stored import finished_tags
 
 FINGERPRINT_TAG = "cmlptr_job"
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from cmlptr_geo.align.aoi import aoi_file
-from cmlptr_geo.arrays.labelled import without_credentials
+from cmlptr_geo.core.arrays.labelled import without_credentials
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.jobs.job import Job
 from cmlptr_geo.jobs.outputs import outputs_of, refuse_collisions
@@ -26,8 +26,8 @@ from cmlptr_geo.settings import (
 )
 from cmlptr_geo.settings.checks import refuse_unknown
 from cmlptr_geo.settings.searching import CatalogSettings
-from cmlptr_geo.writers.options import checked_options
-from cmlptr_geo.writers.target import local_path
+from cmlptr_geo.writers.commit.target import local_path
+from cmlptr_geo.writers.geotiff.options import checked_options
 
 FORMAT_VERSION = 1
 _MOST_BYTES = 16 * 2**20

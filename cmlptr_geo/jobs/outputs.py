@@ -11,9 +11,9 @@ from typing import Literal
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.jobs.job import Job
 from cmlptr_geo.settings import WriteSettings
+from cmlptr_geo.writers.commit.target import local_path, workspace_path
 from cmlptr_geo.writers.formats import GEOTIFF, Format, check_format, format_of
-from cmlptr_geo.writers.sidecars import sidecars
-from cmlptr_geo.writers.target import local_path, workspace_path
+from cmlptr_geo.writers.metadata.sidecars import sidecars
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,12 @@ from cmlptr_geo.jobs.fingerprints import Fingerprint, stored_mark
 from cmlptr_geo.jobs.job import Job
 from cmlptr_geo.jobs.outputs import Output, outputs_of, refuse_collisions
 from cmlptr_geo.writers import check_target
-from cmlptr_geo.writers.journal import MethodChanged, check_method, same_method, unfinished_run
+from cmlptr_geo.writers.commit.journal import (
+    MethodChanged,
+    check_method,
+    same_method,
+    unfinished_run,
+)
 
 _log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cmlptr_geo._version import __version__
-from cmlptr_geo.arrays.labelled import without_credentials
+from cmlptr_geo.core.arrays.labelled import without_credentials
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.jobs.failures import quieten_dask
 

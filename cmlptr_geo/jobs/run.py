@@ -17,8 +17,8 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from cmlptr_geo import fusion, readers, writers
-from cmlptr_geo.arrays.labelled import bands_of
 from cmlptr_geo.catalog import CHOICE_TAG, Choice, find
+from cmlptr_geo.core.arrays.labelled import bands_of
 from cmlptr_geo.errors import CmlptrWarning
 from cmlptr_geo.jobs import fingerprints
 from cmlptr_geo.jobs.cluster import Cluster

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 from affine import Affine
 
-from cmlptr_geo.arrays.labelled import bands_of
+from cmlptr_geo.core.arrays.labelled import bands_of
+from cmlptr_geo.core.grid import Window, intersect, is_empty, relative, shape_of
 from cmlptr_geo.errors import CmlptrError, CmlptrWarning
-from cmlptr_geo.geometry.grid import Window, intersect, is_empty, relative, shape_of
 from cmlptr_geo.quality.metrics import Read, Scores, score_windows, spectral_angles
 from cmlptr_geo.readers import window_reader
 

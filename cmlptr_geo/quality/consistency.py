@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmlptr_geo.imagery.patch import Layer, Patch
+from cmlptr_geo.core.patch import Layer, Patch
+from cmlptr_geo.method.calibration.scene import Calibration
+from cmlptr_geo.method.spatial.sampling import Sampling
+from cmlptr_geo.method.tile import WHOLE, fuse_patch, stacked
 from cmlptr_geo.quality.degrading import degraded, inside
-from cmlptr_geo.scene.calibration import Calibration
-from cmlptr_geo.scene.tile import WHOLE, fuse_patch, stacked
-from cmlptr_geo.spatial.sampling import Sampling
 
 _MOST_PIXELS = 250_000  # fine ones
 # A patch is fused in all bands at once, so its side is bounded: in fine pixels, or else coarse.

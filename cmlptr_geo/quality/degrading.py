@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from cmlptr_geo.imagery.patch import Layer
-from cmlptr_geo.spatial.drift import Drift
-from cmlptr_geo.spatial.psf import Psf
-from cmlptr_geo.spatial.sampling import Geometry, Sampling
+from cmlptr_geo.core.patch import Layer
+from cmlptr_geo.method.spatial.drift import Drift
+from cmlptr_geo.method.spatial.psf import Psf
+from cmlptr_geo.method.spatial.sampling import Geometry, Sampling
 
 # A coarse pixel with more of its footprint off the window than this shows other ground.
 _MOST_OUTSIDE = 0.05

@@ -9,7 +9,7 @@ import xarray as xr
 from affine import Affine
 from rasterio.enums import Resampling
 
-from cmlptr_geo.arrays.labelled import bands_of, label
+from cmlptr_geo.core.arrays.labelled import bands_of, label
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.fusion import plan, prepare
 from cmlptr_geo.quality.figures import comparison_figure

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from cmlptr_geo.core.grid import Window
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.geometry.grid import Window
 
 Read = Callable[[slice, slice], np.ndarray]
 

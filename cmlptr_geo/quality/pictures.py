@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from cmlptr_geo.arrays.labelled import bands_of
-from cmlptr_geo.arrays.layout import in_standard_order
+from cmlptr_geo.core.arrays.labelled import bands_of
+from cmlptr_geo.core.arrays.layout import in_standard_order
+from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.imagery.bands import Bands
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,13 +10,13 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage
 
+from cmlptr_geo.core.patch import Layer, Patch, Window
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.fusion import Fusion, Plan
-from cmlptr_geo.imagery.patch import Layer, Patch, Window
+from cmlptr_geo.method.calibration.coregistration import REACHES
+from cmlptr_geo.method.calibration.scene import calibrate
+from cmlptr_geo.method.tile import WHOLE, SceneModel, fuse_patch
 from cmlptr_geo.quality.degrading import coarsened, degraded, inside
-from cmlptr_geo.scene.calibration import calibrate
-from cmlptr_geo.scene.coregistration import REACHES
-from cmlptr_geo.scene.tile import WHOLE, SceneModel, fuse_patch
 
 # Pixels of the degraded cube, along a window and in all.
 _WANTED_SIDE, _LEAST_SIDE = 24, 4

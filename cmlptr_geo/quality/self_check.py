@@ -10,9 +10,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import xarray as xr
 
+from cmlptr_geo.core.patch import Patch
 from cmlptr_geo.errors import CmlptrWarning
 from cmlptr_geo.fusion import Fusion
-from cmlptr_geo.imagery.patch import Patch
 from cmlptr_geo.quality.consistency import misfits
 from cmlptr_geo.quality.reduced_scale import Trial, Untestable, run_trial
 from cmlptr_geo.resources import one_blas_thread

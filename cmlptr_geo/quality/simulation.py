@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 from affine import Affine
 
-from cmlptr_geo.arrays.labelled import bands_of, label
+from cmlptr_geo.core.arrays.labelled import bands_of, label
+from cmlptr_geo.core.bands import FWHM_PER_SIGMA, Bands
 from cmlptr_geo.errors import CmlptrError, CmlptrWarning
-from cmlptr_geo.imagery.bands import FWHM_PER_SIGMA, Bands
-from cmlptr_geo.solver.operators import SeparableOperator, blur_matrix, mix
+from cmlptr_geo.method.solver.operators import SeparableOperator, blur_matrix, mix
 
 _TILE = 256
 _NEGLIGIBLE = 1e-4

@@ -16,17 +16,19 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from cmlptr_geo.arrays.decoding import Decoding, with_colours
-from cmlptr_geo.arrays.fill import is_clipping_level
-from cmlptr_geo.arrays.labelled import bands_of, label, relabelled, without_credentials
-from cmlptr_geo.arrays.layout import crs_of, in_standard_order, transform_of
-from cmlptr_geo.arrays.times import as_datetime64, time_of
+from cmlptr_geo.core.arrays.decoding import Decoding, with_colours
+from cmlptr_geo.core.arrays.fill import is_clipping_level
+from cmlptr_geo.core.arrays.labelled import bands_of, label, relabelled, without_credentials
+from cmlptr_geo.core.arrays.layout import crs_of, in_standard_order, transform_of
+from cmlptr_geo.core.arrays.times import as_datetime64, time_of
+from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.imagery.bands import Bands
-from cmlptr_geo.readers.band_tags import wavelengths_in_names
-from cmlptr_geo.readers.layers import Layers, is_spectral, log_left_out, sort_layers
-from cmlptr_geo.readers.masks import coded_layer, flags
-from cmlptr_geo.readers.placement import (
+from cmlptr_geo.readers.bands.sensors import nominal_bands
+from cmlptr_geo.readers.bands.tags import wavelengths_in_names
+from cmlptr_geo.readers.masks.codes import coded_layer, flags
+from cmlptr_geo.readers.product import Mask, join_bands, make_bands
+from cmlptr_geo.readers.stacking.layers import Layers, is_spectral, log_left_out, sort_layers
+from cmlptr_geo.readers.stacking.placement import (
     Part,
     finest,
     nearest,
@@ -35,9 +37,7 @@ from cmlptr_geo.readers.placement import (
     whole,
     with_own_grids,
 )
-from cmlptr_geo.readers.product import Mask, join_bands, make_bands
-from cmlptr_geo.readers.sensors import nominal_bands
-from cmlptr_geo.readers.times import time_in_tags
+from cmlptr_geo.readers.stacking.times import time_in_tags
 from cmlptr_geo.settings import ReadSettings
 
 _SPATIAL_DIMS = (("y", "x"), ("lat", "lon"), ("latitude", "longitude"), ("northing", "easting"))

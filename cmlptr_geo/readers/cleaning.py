@@ -9,10 +9,10 @@ import dask
 import numpy as np
 import xarray as xr
 
-from cmlptr_geo.arrays import fill
-from cmlptr_geo.arrays.decoding import Decoding
-from cmlptr_geo.arrays.labelled import bands_of
-from cmlptr_geo.geometry.grid import Window, relative
+from cmlptr_geo.core.arrays import fill
+from cmlptr_geo.core.arrays.decoding import Decoding
+from cmlptr_geo.core.arrays.labelled import bands_of
+from cmlptr_geo.core.grid import Window, relative
 from cmlptr_geo.readers.arrays import decoding_of
 from cmlptr_geo.readers.lazy import derived, window_reader
 

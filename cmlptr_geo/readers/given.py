@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cmlptr_geo.arrays.labelled import bands_of, relabelled
-from cmlptr_geo.arrays.times import as_datetime64, time_dim, time_of
+from cmlptr_geo.core.arrays.labelled import bands_of, relabelled
+from cmlptr_geo.core.arrays.times import as_datetime64, time_dim, time_of
+from cmlptr_geo.core.grid import Grid
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.geometry.grid import Grid
-from cmlptr_geo.readers import dates
 from cmlptr_geo.readers.arrays import (
     as_image,
     decoding_of,
@@ -24,13 +23,14 @@ from cmlptr_geo.readers.arrays import (
     part_of,
     stack,
 )
-from cmlptr_geo.readers.files import File
-from cmlptr_geo.readers.formats import find_products
-from cmlptr_geo.readers.gdal import ALPHA
-from cmlptr_geo.readers.grouping import Piece, scenes, share_covered
+from cmlptr_geo.readers.discovery.formats import find_products
+from cmlptr_geo.readers.discovery.grouping import Piece, scenes, share_covered
+from cmlptr_geo.readers.drivers.gdal import ALPHA
 from cmlptr_geo.readers.opening import is_location, open_dates
-from cmlptr_geo.readers.placement import finest
 from cmlptr_geo.readers.product import Product, join_bands, make_bands
+from cmlptr_geo.readers.stacking import dates
+from cmlptr_geo.readers.stacking.placement import finest
+from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.readers.windows import failures_named
 from cmlptr_geo.settings import ReadSettings
 

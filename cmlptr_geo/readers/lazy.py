@@ -14,9 +14,9 @@ import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 from dask.tokenize import tokenize
 
-from cmlptr_geo.arrays.chunks import window_tasks
-from cmlptr_geo.geometry.grid import Window, is_empty, shape_of
-from cmlptr_geo.geometry.tiles import Tiling
+from cmlptr_geo.core.arrays.chunks import window_tasks
+from cmlptr_geo.core.grid import Window, is_empty, shape_of
+from cmlptr_geo.core.tiles import Tiling
 
 _CHUNK_VALUES = 2**24
 _MAX_CHUNKS = 2**16

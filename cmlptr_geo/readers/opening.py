@@ -10,21 +10,21 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import xarray as xr
 
-from cmlptr_geo.arrays.labelled import label
+from cmlptr_geo.core.arrays.labelled import label
+from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.imagery.bands import Bands
-from cmlptr_geo.readers import dates
-from cmlptr_geo.readers.files import File, expand
-from cmlptr_geo.readers.formats import find_products
-from cmlptr_geo.readers.grouping import Piece, scenes
-from cmlptr_geo.readers.layers import Layers, sort_layers
-from cmlptr_geo.readers.limits import check_shape
+from cmlptr_geo.readers.bands.wavelengths import given_bands
+from cmlptr_geo.readers.discovery.formats import find_products
+from cmlptr_geo.readers.discovery.grouping import Piece, scenes
+from cmlptr_geo.readers.masks.user import with_user_masks
 from cmlptr_geo.readers.overrides import with_crs, with_layers
-from cmlptr_geo.readers.placement import Part, finest, with_own_grids
 from cmlptr_geo.readers.product import Product, join_bands, join_products
-from cmlptr_geo.readers.products import stac
-from cmlptr_geo.readers.user_masks import with_user_masks
-from cmlptr_geo.readers.wavelengths import given_bands
+from cmlptr_geo.readers.stac import scene as stac
+from cmlptr_geo.readers.stacking import dates
+from cmlptr_geo.readers.stacking.layers import Layers, sort_layers
+from cmlptr_geo.readers.stacking.placement import Part, finest, with_own_grids
+from cmlptr_geo.readers.storage.files import File, expand
+from cmlptr_geo.readers.storage.limits import check_shape
 from cmlptr_geo.readers.windows import WindowReader, failures_named
 from cmlptr_geo.settings import ReadSettings
 

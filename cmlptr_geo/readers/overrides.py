@@ -12,10 +12,10 @@ from rasterio.env import Env
 from rasterio.errors import CRSError
 
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers.files import File
-from cmlptr_geo.readers.gdal import GdalSource
-from cmlptr_geo.readers.layers import Layers
+from cmlptr_geo.readers.drivers.gdal import GdalSource
 from cmlptr_geo.readers.product import Image, Mask, Product, Source, option
+from cmlptr_geo.readers.stacking.layers import Layers
+from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.settings import ReadSettings
 
 

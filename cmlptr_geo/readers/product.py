@@ -13,10 +13,10 @@ import numpy as np
 from affine import Affine
 from rasterio.crs import CRS
 
-from cmlptr_geo.arrays.labelled import nanometres_per_unit
+from cmlptr_geo.core.arrays.labelled import nanometres_per_unit
+from cmlptr_geo.core.bands import Bands, Curve
 from cmlptr_geo.errors import CmlptrError, CmlptrWarning
-from cmlptr_geo.imagery.bands import Bands, Curve
-from cmlptr_geo.readers.files import File
+from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.settings import ReadSettings
 
 

@@ -18,7 +18,7 @@ from dask.base import tokenize
 from rasterio.errors import RasterioError
 
 from cmlptr_geo._version import __version__
-from cmlptr_geo.arrays.fill import (
+from cmlptr_geo.core.arrays.fill import (
     USUAL,
     Collar,
     flat_levels,
@@ -28,14 +28,14 @@ from cmlptr_geo.arrays.fill import (
     probes,
     truly_missing,
 )
-from cmlptr_geo.arrays.labelled import without_credentials
+from cmlptr_geo.core.arrays.labelled import without_credentials
+from cmlptr_geo.core.grid import Window, shape_of
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.geometry.grid import Window, shape_of
-from cmlptr_geo.readers.files import File, stamp
 from cmlptr_geo.readers.lazy import Reader
-from cmlptr_geo.readers.masks import flags
-from cmlptr_geo.readers.placement import Part, finest, nearest, same_grid
+from cmlptr_geo.readers.masks.codes import flags
 from cmlptr_geo.readers.product import Product, Source
+from cmlptr_geo.readers.stacking.placement import Part, finest, nearest, same_grid
+from cmlptr_geo.readers.storage.files import File, stamp
 from cmlptr_geo.settings import ReadSettings
 
 # What GDAL, HDF5, Zarr and the archive modules raise for a damaged or unexpected file.

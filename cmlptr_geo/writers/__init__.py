@@ -7,15 +7,15 @@ from pathlib import Path
 import xarray as xr
 
 from cmlptr_geo.settings import WriteSettings
-from cmlptr_geo.writers.compact import write_compact
+from cmlptr_geo.writers.commit.locks import reserved
+from cmlptr_geo.writers.commit.target import check_target, replacing
+from cmlptr_geo.writers.compact.writer import write_compact
 from cmlptr_geo.writers.envi import write_envi
 from cmlptr_geo.writers.formats import COMPACT, ENVI, GEOTIFF, ZARR, format_of
-from cmlptr_geo.writers.geotiff import write_geotiff
-from cmlptr_geo.writers.locks import reserved
-from cmlptr_geo.writers.options import bytes_needed
-from cmlptr_geo.writers.stored import stored_tag
+from cmlptr_geo.writers.geotiff.options import bytes_needed
+from cmlptr_geo.writers.geotiff.writer import write_geotiff
+from cmlptr_geo.writers.metadata.stored import stored_tag
 from cmlptr_geo.writers.streaming import Progress
-from cmlptr_geo.writers.target import check_target, replacing
 from cmlptr_geo.writers.zarr_store import write_zarr
 
 __all__ = [

@@ -15,16 +15,16 @@ import rasterio
 import xarray as xr
 
 from cmlptr_geo.settings import WriteSettings
-from cmlptr_geo.writers.descriptions import envi_header, stac_item
+from cmlptr_geo.writers.commit.journal import Record
+from cmlptr_geo.writers.commit.target import check_target, local_path, publish_file
 from cmlptr_geo.writers.formats import ENVI, check_format
-from cmlptr_geo.writers.journal import Record
+from cmlptr_geo.writers.metadata.descriptions import envi_header, stac_item
+from cmlptr_geo.writers.metadata.sidecars import DATA_FILE_FIELD, raw_header_path, stac_path
+from cmlptr_geo.writers.metadata.tags import created
 from cmlptr_geo.writers.quantise import Storage
 from cmlptr_geo.writers.raster import Raster, as_raster
 from cmlptr_geo.writers.schedule import Index, Step
-from cmlptr_geo.writers.sidecars import DATA_FILE_FIELD, raw_header_path, stac_path
 from cmlptr_geo.writers.streaming import Progress, streamed
-from cmlptr_geo.writers.tags import created
-from cmlptr_geo.writers.target import check_target, local_path, publish_file
 from cmlptr_geo.writers.tiles import Tile
 
 _AXES = {"bsq": (0, 1, 2), "bil": (1, 0, 2), "bip": (1, 2, 0)}

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.settings import WriteSettings
-from cmlptr_geo.writers.options import checked_options
+from cmlptr_geo.writers.geotiff.options import checked_options
 
 
 @dataclass(frozen=True)

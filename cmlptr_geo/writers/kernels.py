@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from cmlptr_geo.numerics.compiling import compiled
+from cmlptr_geo.core.compiling import compiled
 
 
 @compiled

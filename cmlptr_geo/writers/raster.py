@@ -22,16 +22,16 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from cmlptr_geo._version import __version__
-from cmlptr_geo.arrays.decoding import Decoding
-from cmlptr_geo.arrays.labelled import bands_of, without_credentials
-from cmlptr_geo.arrays.layout import crs_of, in_standard_order, transform_of
-from cmlptr_geo.arrays.selection import BandChoice, select_bands
-from cmlptr_geo.arrays.times import time_of
+from cmlptr_geo.core.arrays.decoding import Decoding
+from cmlptr_geo.core.arrays.labelled import bands_of, without_credentials
+from cmlptr_geo.core.arrays.layout import crs_of, in_standard_order, transform_of
+from cmlptr_geo.core.arrays.selection import BandChoice, select_bands
+from cmlptr_geo.core.arrays.times import time_of
+from cmlptr_geo.core.bands import Bands
+from cmlptr_geo.core.factors import Factored, Factors
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.imagery.bands import Bands
-from cmlptr_geo.imagery.factors import Factored, Factors
 from cmlptr_geo.resources import one_blas_thread
-from cmlptr_geo.writers.options import DEFAULT_BLOCK
+from cmlptr_geo.writers.geotiff.options import DEFAULT_BLOCK
 from cmlptr_geo.writers.schedule import Index, Step, run_steps
 from cmlptr_geo.writers.tiles import FactoredTile, Tile
 

@@ -14,11 +14,11 @@ from typing import Any, Protocol, TypeVar
 
 from cmlptr_geo.errors import CmlptrError, CmlptrWarning
 from cmlptr_geo.settings import WriteSettings
-from cmlptr_geo.writers.journal import Journal, Record, open_journal
+from cmlptr_geo.writers.commit.journal import Journal, Record, open_journal
+from cmlptr_geo.writers.commit.target import disk_errors
 from cmlptr_geo.writers.quantise import OutOfRange, Storage, peak_of, scale_for
 from cmlptr_geo.writers.raster import Raster
 from cmlptr_geo.writers.schedule import Index, Step
-from cmlptr_geo.writers.target import disk_errors
 
 logger = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmlptr_geo.imagery.factors import Factors
+from cmlptr_geo.core.factors import Factors
 
 # The strip of all bands is then still in the processor's cache when it is converted.
 _STRIP_VALUES = 2**19

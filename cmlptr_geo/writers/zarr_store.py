@@ -17,17 +17,17 @@ import pyproj
 import xarray as xr
 from rasterio.crs import CRS
 
-from cmlptr_geo.arrays.labelled import label
+from cmlptr_geo.core.arrays.labelled import label
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.settings import WriteSettings
+from cmlptr_geo.writers.commit.journal import Record
+from cmlptr_geo.writers.commit.target import check_target, disk_errors, local_path
 from cmlptr_geo.writers.formats import ZARR
-from cmlptr_geo.writers.journal import Record
 from cmlptr_geo.writers.pools import active_client
 from cmlptr_geo.writers.quantise import Storage
 from cmlptr_geo.writers.raster import Raster, as_raster
 from cmlptr_geo.writers.schedule import Index, Step
 from cmlptr_geo.writers.streaming import Progress, streamed
-from cmlptr_geo.writers.target import check_target, disk_errors, local_path
 from cmlptr_geo.writers.tiles import Tile
 
 VARIABLE = "fused"

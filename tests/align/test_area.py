@@ -9,7 +9,7 @@ from pyproj import Transformer
 
 import cmlptr_geo as cg
 from cmlptr_geo import readers
-from cmlptr_geo.imagery.factors import Factors
+from cmlptr_geo.core.factors import Factors
 from tests.align.helpers import aligned, mapped, nearest
 from tests.scenes import CRS, NORTH, WEST
 

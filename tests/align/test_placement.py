@@ -8,7 +8,7 @@ from rasterio.warp import transform
 from rasterio.windows import Window
 
 import cmlptr_geo as cg
-from cmlptr_geo.geometry.warp import interpolate
+from cmlptr_geo.core.warp import interpolate
 from tests.align.helpers import aligned, assert_same_patch, mapped, whole
 from tests.scenes import CRS, raster, save
 

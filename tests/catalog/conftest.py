@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from affine import Affine
 
-from cmlptr_geo.readers import remote
+from cmlptr_geo.readers.storage import remote
 from tests.catalog.servers import item, redirect_names, serving
 from tests.scenes import make_scene, raster, save
 

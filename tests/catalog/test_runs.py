@@ -8,7 +8,7 @@ import rasterio
 
 import cmlptr_geo as cg
 from cmlptr_geo.catalog import agreement
-from cmlptr_geo.writers.journal import Journal
+from cmlptr_geo.writers.commit.journal import Journal
 from tests.jobs.commands import SMALL_TILES, invoke, pixels, refusal, succeed
 from tests.scenes import rms_error, upsampled
 

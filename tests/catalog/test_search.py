@@ -11,8 +11,8 @@ from cmlptr_geo import CmlptrError, CmlptrWarning
 from cmlptr_geo.catalog import Choice, client, find
 from cmlptr_geo.catalog.area import Area
 from cmlptr_geo.catalog.providers import sign_blob
-from cmlptr_geo.geometry.grid import Grid
-from cmlptr_geo.readers import remote
+from cmlptr_geo.core.grid import Grid
+from cmlptr_geo.readers.storage import remote
 from cmlptr_geo.settings import FuseSettings, ReadSettings
 from cmlptr_geo.settings.searching import CatalogSettings
 

@@ -10,11 +10,11 @@ from scipy import ndimage
 import cmlptr_geo as cg
 from cmlptr_geo import fusion
 from cmlptr_geo.align.pair import Pair
-from cmlptr_geo.imagery.patch import Layer
+from cmlptr_geo.core.patch import Layer
+from cmlptr_geo.method.spatial.sampling import Geometry
 from cmlptr_geo.quality import consistency, reduced_scale
 from cmlptr_geo.quality.degrading import coarsened
 from cmlptr_geo.settings import FuseSettings
-from cmlptr_geo.spatial.sampling import Geometry
 from tests.scenes import make_scene, raster, rms_error, upsampled
 
 pytestmark = pytest.mark.filterwarnings("error::cmlptr_geo.CmlptrWarning")

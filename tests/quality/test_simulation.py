@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from cmlptr_geo.core.bands import Curve
 from cmlptr_geo.errors import CmlptrError, CmlptrWarning
-from cmlptr_geo.imagery.bands import Curve
 from cmlptr_geo.quality import simulation
 from cmlptr_geo.quality.simulation import coarse_image, fine_image, gaussian_bands, with_noise
 from tests.scenes import FINE_BANDS, make_scene

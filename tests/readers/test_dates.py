@@ -7,7 +7,7 @@ import xarray as xr
 
 from cmlptr_geo import CmlptrError
 from cmlptr_geo.align.source import Source
-from cmlptr_geo.arrays.times import time_in_name
+from cmlptr_geo.core.arrays.times import time_in_name
 from cmlptr_geo.readers import open_raster
 from tests.readers.makers import assert_values, counts, grid, raster
 

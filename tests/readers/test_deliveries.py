@@ -10,10 +10,10 @@ import pytest
 
 from cmlptr_geo import CmlptrError, CmlptrWarning
 from cmlptr_geo.readers import open_raster
-from cmlptr_geo.readers.files import File, expand
-from cmlptr_geo.readers.formats import find_products
-from cmlptr_geo.readers.sensors import nominal_bands, sensor_bands
-from cmlptr_geo.readers.times import parse_time, time_in_file_name, time_in_tags
+from cmlptr_geo.readers.bands.sensors import nominal_bands, sensor_bands
+from cmlptr_geo.readers.discovery.formats import find_products
+from cmlptr_geo.readers.stacking.times import parse_time, time_in_file_name, time_in_tags
+from cmlptr_geo.readers.storage.files import File, expand
 from cmlptr_geo.settings import ReadSettings
 from tests.readers.makers import assert_values, counts, envi, grid, raster, zipped
 from tests.readers.test_multispectral import safe

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from cmlptr_geo import CmlptrError
 from cmlptr_geo.readers import open_raster, window_reader
-from cmlptr_geo.readers.envi_header import map_transform, parse_header
+from cmlptr_geo.readers.drivers.envi_header import map_transform, parse_header
 from tests.readers.makers import UTM, assert_values, counts, envi, grid, raster, zipped
 
 STORED = counts((3, 6, 7), high=250)

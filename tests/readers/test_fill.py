@@ -5,7 +5,7 @@ import rioxarray
 from scipy import ndimage
 
 from cmlptr_geo.align.source import Source
-from cmlptr_geo.arrays import fill
+from cmlptr_geo.core.arrays import fill
 from cmlptr_geo.readers import open_raster, window_reader
 from tests.readers.makers import assert_values, counts, raster
 

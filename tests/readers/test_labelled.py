@@ -3,8 +3,8 @@ import pytest
 import xarray as xr
 from affine import Affine
 
-from cmlptr_geo.arrays.labelled import bands_of, label, without_credentials
-from cmlptr_geo.imagery.bands import Bands, Curve
+from cmlptr_geo.core.arrays.labelled import bands_of, label, without_credentials
+from cmlptr_geo.core.bands import Bands, Curve
 from tests.readers.makers import UTM, grid
 
 

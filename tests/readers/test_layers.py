@@ -5,7 +5,7 @@ import pytest
 import rioxarray
 
 from cmlptr_geo import CmlptrError
-from cmlptr_geo.arrays.labelled import bands_of
+from cmlptr_geo.core.arrays.labelled import bands_of
 from cmlptr_geo.readers import dates_of, open_raster
 from tests.readers.makers import assert_values, counts, envi, raster
 

@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cmlptr_geo import CmlptrError
-from cmlptr_geo.readers import limits, open_raster
-from cmlptr_geo.readers.text import decode
+from cmlptr_geo.readers import open_raster
+from cmlptr_geo.readers.storage import limits
+from cmlptr_geo.readers.storage.text import decode
 from tests.readers.makers import counts, envi, raster
 
 STORED = counts((2, 4, 4))

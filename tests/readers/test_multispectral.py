@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cmlptr_geo import CmlptrError, CmlptrWarning
-from cmlptr_geo.arrays.labelled import bands_of
+from cmlptr_geo.core.arrays.labelled import bands_of
 from cmlptr_geo.readers import open_raster
 from cmlptr_geo.readers.products.landsat import parse_mtl
 from tests.readers.makers import assert_values, counts, grid, raster, zipped

@@ -11,7 +11,8 @@ from scipy.io import savemat
 from scipy.ndimage import gaussian_filter
 
 from cmlptr_geo import CmlptrError, CmlptrWarning
-from cmlptr_geo.readers import limits, open_raster
+from cmlptr_geo.readers import open_raster
+from cmlptr_geo.readers.storage import limits
 from cmlptr_geo.readers.windows import WindowReader
 from cmlptr_geo.settings import ReadSettings
 from tests.readers.makers import UTM, assert_values, counts, grid, zipped

@@ -10,9 +10,9 @@ import rasterio
 
 from cmlptr_geo import CmlptrError, CmlptrWarning
 from cmlptr_geo.readers import open_raster
-from cmlptr_geo.readers.files import File
 from cmlptr_geo.readers.products import emit
-from cmlptr_geo.readers.text import read_xml
+from cmlptr_geo.readers.storage.files import File
+from cmlptr_geo.readers.storage.text import read_xml
 from tests.readers.makers import assert_values, counts, grid, raster
 
 

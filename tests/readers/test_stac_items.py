@@ -15,9 +15,10 @@ import pytest
 import rasterio.shutil
 
 from cmlptr_geo import CmlptrError, CmlptrWarning
-from cmlptr_geo.readers import open_raster, remote
-from cmlptr_geo.readers.files import File
-from cmlptr_geo.readers.products.stac import Item, open_item
+from cmlptr_geo.readers import open_raster
+from cmlptr_geo.readers.stac.scene import Item, open_item
+from cmlptr_geo.readers.storage import remote
+from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.readers.windows import WindowReader
 from cmlptr_geo.settings import ReadSettings
 from tests.readers.makers import assert_values, counts, raster

@@ -10,8 +10,8 @@ import xarray as xr
 from affine import Affine
 
 from cmlptr_geo import writers
-from cmlptr_geo.arrays.labelled import label
-from cmlptr_geo.imagery.bands import Bands
+from cmlptr_geo.core.arrays.labelled import label
+from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.settings import WriteSettings
 
 GRID = Affine(3.6, 0, 380_000.1, 0, -3.6, 5_820_000.7)

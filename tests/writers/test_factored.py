@@ -10,7 +10,7 @@ from rasterio.enums import ColorInterp
 from scipy import ndimage
 
 from cmlptr_geo import CmlptrError, open_raster
-from cmlptr_geo.imagery.factors import Factored, Factors
+from cmlptr_geo.core.factors import Factored, Factors
 from cmlptr_geo.readers import window_reader
 from tests.jobs.commands import names_in, refusal, succeed
 from tests.scenes import raster

@@ -17,8 +17,8 @@ from rasterio.enums import ColorInterp, Interleaving
 from cmlptr_geo import CmlptrError, __version__
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers import bytes_needed, check_target
-from cmlptr_geo.writers.float_deflate import deflate_floats
-from cmlptr_geo.writers.options import creation_options
+from cmlptr_geo.writers.geotiff.float_deflate import deflate_floats
+from cmlptr_geo.writers.geotiff.options import creation_options
 from tests.writers.arrays import (
     GRID,
     NAMES,

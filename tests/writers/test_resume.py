@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from cmlptr_geo import CmlptrError, CmlptrWarning
-from cmlptr_geo.writers import geotiff
-from cmlptr_geo.writers.journal import CannotResume
+from cmlptr_geo.writers.commit.journal import CannotResume
+from cmlptr_geo.writers.geotiff import writer as geotiff
 from tests.jobs.commands import names_in
 from tests.writers.arrays import (
     assert_holds,

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cmlptr_geo.core.grid import Window, grow, intersect, relative
+from cmlptr_geo.core.patch import Patch
 from cmlptr_geo.fusion import Fusion, Plan
-from cmlptr_geo.geometry.grid import Window, grow, intersect, relative
-from cmlptr_geo.imagery.patch import Patch
+from cmlptr_geo.method.calibration.sample import draw
+from cmlptr_geo.method.tile import fuse_patch
 from cmlptr_geo.resources import one_blas_thread
-from cmlptr_geo.scene.sample import draw
-from cmlptr_geo.scene.tile import fuse_patch
 
 # Lossless pictures of this size keep the page under 2 MB even if they show pure noise.
 _HEIGHT, _WIDTH = 352, 480

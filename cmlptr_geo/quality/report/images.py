@@ -11,7 +11,7 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 from PIL import Image
 
-from cmlptr_geo.imagery.bands import Bands
+from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.quality import pictures
 from cmlptr_geo.quality.report.excerpt import Excerpt
 

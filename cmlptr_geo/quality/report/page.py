@@ -11,9 +11,9 @@ import jinja2
 import numpy as np
 
 from cmlptr_geo._version import __version__
-from cmlptr_geo.arrays.labelled import without_credentials
+from cmlptr_geo.core.arrays.labelled import without_credentials
+from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.fusion import Fusion
-from cmlptr_geo.imagery.bands import Bands
 from cmlptr_geo.quality.report import images, sensors
 from cmlptr_geo.quality.report.charts import Chart, Line, arrows, line_chart
 from cmlptr_geo.quality.report.excerpt import Excerpt, excerpt_of

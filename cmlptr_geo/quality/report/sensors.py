@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmlptr_geo.geometry.grid import Grid
+from cmlptr_geo.core.grid import Grid
+from cmlptr_geo.method.calibration.scene import Calibration
+from cmlptr_geo.method.spatial.psf import Psf
+from cmlptr_geo.method.spectral.srf import Responses
 from cmlptr_geo.quality.report.charts import Chart, Line, Range, line_chart
-from cmlptr_geo.scene.calibration import Calibration
-from cmlptr_geo.spatial.psf import Psf
-from cmlptr_geo.spectral.srf import Responses
 
 # A fine band sees the wavelengths at which its response exceeds this share of its peak.
 _SEEN = 0.1

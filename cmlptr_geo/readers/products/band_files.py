@@ -10,16 +10,16 @@ from datetime import datetime
 
 import numpy as np
 
-from cmlptr_geo.arrays.times import time_in_name
+from cmlptr_geo.core.arrays.times import time_in_name
+from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.imagery.bands import Bands
-from cmlptr_geo.readers.files import File
-from cmlptr_geo.readers.gdal import holds_counts, open_gdal
-from cmlptr_geo.readers.masks import code_of
+from cmlptr_geo.readers.bands.sensors import band_key
+from cmlptr_geo.readers.drivers.gdal import holds_counts, open_gdal
+from cmlptr_geo.readers.masks.codes import code_of
+from cmlptr_geo.readers.masks.quality_files import open_quality
 from cmlptr_geo.readers.product import Image, Product, join_products, warn, warn_unmasked
-from cmlptr_geo.readers.quality_files import open_quality
-from cmlptr_geo.readers.sensors import band_key
-from cmlptr_geo.readers.times import time_in_file_name
+from cmlptr_geo.readers.stacking.times import time_in_file_name
+from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.settings import ReadSettings
 
 logger = logging.getLogger(__name__)

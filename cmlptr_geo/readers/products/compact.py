@@ -10,9 +10,9 @@ import numpy as np
 from defusedxml.ElementTree import fromstring
 
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers.files import File
-from cmlptr_geo.readers.gdal import GdalSource, open_gdal, with_image
+from cmlptr_geo.readers.drivers.gdal import GdalSource, open_gdal, with_image
 from cmlptr_geo.readers.product import Product
+from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.resources import one_blas_thread
 from cmlptr_geo.settings import ReadSettings
 

@@ -9,9 +9,9 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers.envi import find_header, open_envi
-from cmlptr_geo.readers.files import File, matching
-from cmlptr_geo.readers.gdal import open_gdal, with_image
+from cmlptr_geo.readers.drivers.envi import find_header, open_envi
+from cmlptr_geo.readers.drivers.gdal import open_gdal, with_image
+from cmlptr_geo.readers.masks.quality_files import open_quality
 from cmlptr_geo.readers.product import (
     Product,
     check_length,
@@ -20,9 +20,9 @@ from cmlptr_geo.readers.product import (
     warn,
     warn_unmasked,
 )
-from cmlptr_geo.readers.quality_files import open_quality
-from cmlptr_geo.readers.text import number, read_xml
-from cmlptr_geo.readers.times import parse_time
+from cmlptr_geo.readers.stacking.times import parse_time
+from cmlptr_geo.readers.storage.files import File, matching
+from cmlptr_geo.readers.storage.text import number, read_xml
 from cmlptr_geo.settings import ReadSettings
 
 METADATA = r"(ENMAP|DESIS).*-METADATA(\.xml){1,2}"  # some downloads double the suffix

@@ -12,8 +12,7 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers.files import File, matching
-from cmlptr_geo.readers.hdf5 import (
+from cmlptr_geo.readers.drivers.hdf5 import (
     Hdf5Source,
     as_text,
     member,
@@ -23,9 +22,10 @@ from cmlptr_geo.readers.hdf5 import (
     text_of,
     values_of,
 )
-from cmlptr_geo.readers.masks import chosen_layers, in_classes
+from cmlptr_geo.readers.masks.codes import chosen_layers, in_classes
 from cmlptr_geo.readers.product import Image, Mask, Product, listed_bands, uses_masks, warn_unmasked
-from cmlptr_geo.readers.times import time_in_tags
+from cmlptr_geo.readers.stacking.times import time_in_tags
+from cmlptr_geo.readers.storage.files import File, matching
 from cmlptr_geo.settings import ReadSettings
 
 MASK = r"EMIT_L2A_MASK_.*\.nc"

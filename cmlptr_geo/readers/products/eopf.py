@@ -10,23 +10,23 @@ from typing import Any
 import numpy as np
 from rasterio.crs import CRS
 
+from cmlptr_geo.core.bands import Bands, Curve
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.imagery.bands import Bands, Curve
-from cmlptr_geo.readers.cf import finest_of_each, layers_of, product_of
-from cmlptr_geo.readers.files import File
-from cmlptr_geo.readers.groups import group_names, open_tree
-from cmlptr_geo.readers.masks import coded_layer
-from cmlptr_geo.readers.product import Product, warn_unmasked
-from cmlptr_geo.readers.products.band_files import wanted
-from cmlptr_geo.readers.products.sentinel2 import SATURATED
-from cmlptr_geo.readers.sensors import (
+from cmlptr_geo.readers.bands.sensors import (
     SENTINEL2_60M,
     SENTINEL2_BANDS,
     bands_from_curves,
     named_bands,
     sentinel2_satellite,
 )
-from cmlptr_geo.readers.times import time_in_tags
+from cmlptr_geo.readers.drivers.cf import finest_of_each, layers_of, product_of
+from cmlptr_geo.readers.drivers.groups import group_names, open_tree
+from cmlptr_geo.readers.masks.codes import coded_layer
+from cmlptr_geo.readers.product import Product, warn_unmasked
+from cmlptr_geo.readers.products.band_files import wanted
+from cmlptr_geo.readers.products.sentinel2 import SATURATED
+from cmlptr_geo.readers.stacking.times import time_in_tags
+from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.settings import ReadSettings
 
 _BANDS = [f"measurements/reflectance/r{metres}m" for metres in (10, 20, 60)]

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from cmlptr_geo.readers.files import File
+from cmlptr_geo.readers.bands.sensors import SENTINEL2_60M, SENTINEL2_BANDS, named_bands
 from cmlptr_geo.readers.products.band_files import Family, Scene
-from cmlptr_geo.readers.sensors import SENTINEL2_60M, SENTINEL2_BANDS, named_bands
+from cmlptr_geo.readers.storage.files import File
 
 SCALING, NODATA = (1e-4, 0.0), -9999
 # L30 numbers its bands as Landsat does: B05 is near infrared, B09 cirrus, B10 and B11 thermal.

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmlptr_geo.readers.files import File, matching
 from cmlptr_geo.readers.product import Image, Product, make_bands
 from cmlptr_geo.readers.products.band_files import Family, Scene
 from cmlptr_geo.readers.products.landsat import parse_mtl
-from cmlptr_geo.readers.text import number, read_text
+from cmlptr_geo.readers.storage.files import File, matching
+from cmlptr_geo.readers.storage.text import number, read_text
 
 # Each spectrometer's bands are evenly spaced, to 0.1 nm. No scene carries centres of its own.
 _CENTRES = {"VNIR": np.linspace(355.59, 1057.68, 70), "SWIR": np.linspace(851.92, 2577.08, 172)}

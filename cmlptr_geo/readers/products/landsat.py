@@ -5,12 +5,12 @@ from __future__ import annotations
 import json
 
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers.files import File
+from cmlptr_geo.readers.bands.sensors import named_bands
 from cmlptr_geo.readers.product import Product
 from cmlptr_geo.readers.products import band_files
-from cmlptr_geo.readers.sensors import named_bands
-from cmlptr_geo.readers.text import number, read_text, read_xml
-from cmlptr_geo.readers.times import parse_time
+from cmlptr_geo.readers.stacking.times import parse_time
+from cmlptr_geo.readers.storage.files import File
+from cmlptr_geo.readers.storage.text import number, read_text, read_xml
 from cmlptr_geo.settings import ReadSettings
 
 METADATA = r"(?!EO1).*_MTL\.(txt|xml|json)"

@@ -7,11 +7,11 @@ from typing import Any
 
 from rasterio.crs import CRS
 
-from cmlptr_geo.readers.envi_header import map_transform
-from cmlptr_geo.readers.files import File
-from cmlptr_geo.readers.hdf5 import member, optional_values, source_of, text_of
+from cmlptr_geo.readers.drivers.envi_header import map_transform
+from cmlptr_geo.readers.drivers.hdf5 import member, optional_values, source_of, text_of
 from cmlptr_geo.readers.product import Image, Product, listed_bands
-from cmlptr_geo.readers.text import number
+from cmlptr_geo.readers.storage.files import File
+from cmlptr_geo.readers.storage.text import number
 from cmlptr_geo.settings import ReadSettings
 
 

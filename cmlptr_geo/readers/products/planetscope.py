@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmlptr_geo.imagery.bands import Bands
-from cmlptr_geo.readers.files import File, matching
-from cmlptr_geo.readers.gdal import holds_counts, with_image
+from cmlptr_geo.core.bands import Bands
+from cmlptr_geo.readers.bands.sensors import DOVE_CLASSIC_EDGES, PLANETSCOPE_EDGES, bands_from_edges
+from cmlptr_geo.readers.drivers.gdal import holds_counts, with_image
+from cmlptr_geo.readers.masks.quality_files import cloud_mask_beside
 from cmlptr_geo.readers.product import Product
-from cmlptr_geo.readers.quality_files import cloud_mask_beside
-from cmlptr_geo.readers.sensors import DOVE_CLASSIC_EDGES, PLANETSCOPE_EDGES, bands_from_edges
-from cmlptr_geo.readers.text import read_text
+from cmlptr_geo.readers.storage.files import File, matching
+from cmlptr_geo.readers.storage.text import read_text
 from cmlptr_geo.settings import ReadSettings
 
 IMAGE = r"(?!.*udm).*_AnalyticMS.*\.tiff?"

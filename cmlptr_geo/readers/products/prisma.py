@@ -10,10 +10,10 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers.files import File
-from cmlptr_geo.readers.hdf5 import Hdf5Source, optional_values, source_of, values_of
+from cmlptr_geo.readers.drivers.hdf5 import Hdf5Source, optional_values, source_of, values_of
 from cmlptr_geo.readers.product import Image, Mask, Product, check_length, make_bands, swath_error
-from cmlptr_geo.readers.times import time_in_tags
+from cmlptr_geo.readers.stacking.times import time_in_tags
+from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.settings import ReadSettings
 
 _SWATHS = "HDFEOS/SWATHS"

@@ -7,12 +7,9 @@ from datetime import datetime
 
 import numpy as np
 
+from cmlptr_geo.core.bands import Curve
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.imagery.bands import Curve
-from cmlptr_geo.readers.files import File
-from cmlptr_geo.readers.product import Product, option, warn
-from cmlptr_geo.readers.products.band_files import Family, Scene, open_scene, wanted
-from cmlptr_geo.readers.sensors import (
+from cmlptr_geo.readers.bands.sensors import (
     SENTINEL2_60M,
     SENTINEL2_BANDS,
     band_key,
@@ -20,8 +17,11 @@ from cmlptr_geo.readers.sensors import (
     named_bands,
     sentinel2_satellite,
 )
-from cmlptr_geo.readers.text import number, read_xml
-from cmlptr_geo.readers.times import parse_time
+from cmlptr_geo.readers.product import Product, option, warn
+from cmlptr_geo.readers.products.band_files import Family, Scene, open_scene, wanted
+from cmlptr_geo.readers.stacking.times import parse_time
+from cmlptr_geo.readers.storage.files import File
+from cmlptr_geo.readers.storage.text import number, read_xml
 from cmlptr_geo.settings import ReadSettings
 
 METADATA = r"MTD_MSIL(2A|1C)\.xml"

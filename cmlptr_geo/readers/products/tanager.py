@@ -11,9 +11,8 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers.files import File
-from cmlptr_geo.readers.hdf5 import member, optional_values, source_of, text_of, values_of
-from cmlptr_geo.readers.masks import in_classes
+from cmlptr_geo.readers.drivers.hdf5 import member, optional_values, source_of, text_of, values_of
+from cmlptr_geo.readers.masks.codes import in_classes
 from cmlptr_geo.readers.product import (
     Image,
     Mask,
@@ -22,6 +21,7 @@ from cmlptr_geo.readers.product import (
     swath_error,
     warn_unmasked,
 )
+from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.settings import ReadSettings
 
 _GRID = "HDFEOS/GRIDS/HYP"

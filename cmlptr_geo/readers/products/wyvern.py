@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from dataclasses import replace
 
-from cmlptr_geo.readers.gdal import holds_counts, with_image
+from cmlptr_geo.readers.drivers.gdal import holds_counts, with_image
+from cmlptr_geo.readers.masks.quality_files import cloud_mask_beside
 from cmlptr_geo.readers.product import Product
-from cmlptr_geo.readers.quality_files import cloud_mask_beside
 from cmlptr_geo.settings import ReadSettings
 
 IMAGE = r"wyvern_(?!.*(mask|preview|thumbnail)).*\.tiff?"

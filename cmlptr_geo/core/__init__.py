@@ -1,0 +1,1 @@
+"""What every layer shares: bands, grids, tiles, patches and the labelled array."""

@@ -1,1 +1,0 @@
-"""Grids, the maps between them, and tiles. Nothing here sees a pixel's value."""

@@ -1,1 +1,0 @@
-"""Plain values that every layer shares: bands, pieces of a pair, and a factored result."""

@@ -1,0 +1,122 @@
+"""The sample of a scene: its cube, and each date placed beside it to the nearest pixel."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cmlptr_geo.core.bands import Bands
+from cmlptr_geo.core.patch import Layer
+from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.method.numerics.filters import fill_holes, high_pass
+from cmlptr_geo.method.numerics.statistics import least_squares, thinned
+from cmlptr_geo.method.observation import FineBands
+from cmlptr_geo.method.solver.operators import mix
+from cmlptr_geo.method.spatial.drift import Drift
+from cmlptr_geo.method.spatial.registration import register, usual_geometry
+from cmlptr_geo.method.spatial.sampling import Geometry
+from cmlptr_geo.method.spatial.search import Match, has_structure, search
+from cmlptr_geo.method.spatial.windows import Window
+from cmlptr_geo.method.spectral.noise import CubeNoise
+from cmlptr_geo.method.spectral.scaling import Scaling
+from cmlptr_geo.method.spectral.subspace import leading_components
+from cmlptr_geo.method.spectral.tone import Tone
+
+# Coarse pixels. With fewer, nothing is estimated of the geometry.
+LEAST_PIXELS = 24
+_MOST_COMPONENTS = 24
+
+
+class NothingShared(CmlptrError):
+    """Two images have no valid pixel in common."""
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What the metadata say of a pair."""
+
+    cube_name: str
+    cube_bands: Bands
+    date_names: tuple[str, ...]
+    date_bands: tuple[tuple[Bands, ...], ...]  # for each date, those of each layer
+
+    def nothing_shared(self) -> NothingShared:
+        return NothingShared(
+            f"{self.cube_name} and {self.date_names[0]} have no valid pixel in common; check their "
+            "nodata values and masks (--hsi-nodata, --msi-nodata, --hsi-mask, --msi-mask)"
+        )
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """The sample of one date: leading components of the cube, and the fine bands as they came."""
+
+    cubes: Sequence[tuple[Layer, np.ndarray]]
+    fines: Sequence[Layer]
+
+    def windows(self, bands: FineBands, geometry: Geometry | None = None) -> list[Window]:
+        """Those that have data; with a `geometry`, cropped to where it puts the cube."""
+        windows = []
+        for (cube, cube_valid), fine in zip(self.cubes, self.fines, strict=True):
+            values, valid = bands(fine.values)
+            window = Window(
+                cube, cube_valid, replace(fine, values=fill_holes(values, valid)), valid
+            )
+            window = window.cropped(geometry) if geometry else window
+            if valid.any() and window.cube_valid.any():
+                windows.append(window)
+        return windows
+
+
+class Survey:
+    """The sample's cube, standardised, beside which each date's fine bands are then placed.
+
+    With no `reach`, the cube is a coarser layer of the fine image itself, and needs no search.
+    """
+
+    def __init__(self, cubes: Sequence[Layer], inputs: Inputs, reach: int) -> None:
+        self.inputs, self.reach, self.step = inputs, reach, cubes[0].step
+        self.scaling = Scaling.fit([cube.values for cube in cubes])
+        if not len(self.scaling.used):
+            raise inputs.nothing_shared()
+        images = [self.scaling(cube.values, bridge=True) for cube in cubes]
+        self.cubes = [(replace(c, values=v), m) for c, (v, m) in zip(cubes, images, strict=True)]
+        self.wavelength = inputs.cube_bands.wavelength[self.scaling.used]
+        self.noise = CubeNoise.fit(images, np.argsort(self.wavelength, kind="stable"))
+        some = images[:: -(-len(images) // 4)]
+        detail = thinned(np.hstack([high_pass(v, valid)[:, valid] for v, valid in some]), 4000)
+        count = int(np.clip(sum(valid.sum() for _, valid in images) // 8, 2, _MOST_COMPONENTS))
+        self.axes = leading_components(detail, self.noise.sigma, count)
+        self._components = [(replace(c, values=mix(self.axes, c.values)), m) for c, m in self.cubes]
+
+    def place(self, fines: Sequence[Layer]) -> tuple[Pairs, FineBands, Match | None]:
+        """One date's sample, with its position to the nearest coarse pixel if it has any data."""
+        images = [fine.values for fine in fines]
+        scaling, pairs = Scaling.fit(images), Pairs(self._components, fines)
+        bands = FineBands(Tone.linear(images), scaling, np.zeros((len(scaling.used), 2)))
+        if not len(scaling.used) or not (windows := pairs.windows(bands)):
+            return pairs, bands, None
+        if not self.reach:
+            return pairs, bands, Match(Drift.constant(), np.inf, True, 0)
+        match = search(windows, self.reach)
+        if not match.is_clear and not has_structure(windows):
+            match = replace(match, found=False)
+        elif not match.found and (broad := search(windows, self.reach, 2)).found:
+            match = broad
+        return pairs, bands, match
+
+    def agreement(self, fines: Sequence[Layer]) -> float:
+        """What one date tells of the cube's detail: their mutual information, over all pixels."""
+        pairs, bands, match = self.place(fines)
+        if match is None or not match.found:
+            return 0.0
+        geometry = usual_geometry(self.step, match.drift)
+        windows = pairs.windows(bands, geometry)
+        if not windows or (found := register(windows, geometry, LEAST_PIXELS, steps=3)) is None:
+            return 0.0
+        seen = found[1]
+        cube, fine = (high_pass(m, seen.usable)[:, seen.usable] for m in (seen.cube[:3], seen.fine))
+        left = np.square(cube - least_squares(fine, cube) @ fine).sum() + 1e-30
+        return float(np.log((np.square(cube).sum() + 1e-30) / left) * seen.count)

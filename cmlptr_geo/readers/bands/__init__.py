@@ -1,0 +1,1 @@
+"""Wavelengths and spectral responses, from tags, tables and known sensors."""

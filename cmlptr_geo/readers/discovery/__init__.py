@@ -1,0 +1,1 @@
+"""Which products the given files hold, and how they belong together."""

@@ -1,0 +1,185 @@
+"""ENVI images: raw values, perhaps gzipped, beside a text header."""
+
+from __future__ import annotations
+
+import gzip
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from affine import Affine
+
+from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.readers.drivers.envi_header import (
+    Header,
+    header_bands,
+    header_crs,
+    header_scaling,
+    map_transform,
+    read_header,
+)
+from cmlptr_geo.readers.drivers.gdal import open_gdal, with_image
+from cmlptr_geo.readers.product import Image, Product
+from cmlptr_geo.readers.stacking.times import time_in_tags
+from cmlptr_geo.readers.storage.files import File
+from cmlptr_geo.readers.storage.limits import check_shape
+from cmlptr_geo.readers.storage.scratch import unpacked
+from cmlptr_geo.readers.storage.text import decode
+from cmlptr_geo.settings import ReadSettings
+
+_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
+_AXES = {"bsq": (0, 1, 2), "bil": (1, 0, 2), "bip": (1, 2, 0)}
+_DATA_SUFFIXES = ("", ".bsq", ".bil", ".bip", ".img", ".dat", ".raw", ".bin", ".envi", ".rfl")
+_AVIRIS_FILL = -50  # of the classic instrument's radiance, which no header declares
+
+
+@dataclass(frozen=True)
+class RawSource:
+    """`axes` says which of (band, y, x) each stored axis is."""
+
+    file: File
+    shape: tuple[int, int, int]
+    dtype: np.dtype
+    axes: tuple[int, int, int]
+    offset: int
+    gzipped: bool
+
+    @property
+    def size(self) -> int:
+        return self.offset + math.prod(self.shape) * self.dtype.itemsize
+
+    def plain_file(self) -> Path:
+        if not self.gzipped:
+            return self.file.on_disk()
+        return unpacked(f"{self.file.key()}-{self.size}", self._inflated, self.size, self.file)
+
+    def read(self, rows: slice, cols: slice) -> np.ndarray:
+        stored = tuple(self.shape[axis] for axis in self.axes)
+        # Mapped afresh each time, so that the pages of past windows do not count as our memory.
+        mapped = np.memmap(self.plain_file(), self.dtype, "r", self.offset, stored)
+        window = mapped.transpose(np.argsort(self.axes))[:, rows, cols]
+        return np.array(window, self.dtype.newbyteorder("="), order="C")
+
+    @contextmanager
+    def _inflated(self) -> Iterator[gzip.GzipFile]:
+        with self.file.open() as packed, gzip.GzipFile(fileobj=packed) as stream:
+            yield stream
+
+
+def find_header(file: File) -> File | None:
+    """The ENVI header of a data file. ESRI's headers share the extension, and go to GDAL."""
+    name = file.name[:-3] if file.suffix == ".gz" else file.name
+    header = file.sibling(f"{file.name}.hdr", f"{name}.hdr", f"{name.rpartition('.')[0]}.hdr")
+    return header if header and "ENVI" in decode(header.head(512)).upper() else None
+
+
+def find_data(header: File) -> File:
+    names = [header.stem + suffix + packed for packed in ("", ".gz") for suffix in _DATA_SUFFIXES]
+    data = header.sibling(*names, f"{header.stem}.tif", f"{header.stem}.tiff")
+    if data is None:
+        raise CmlptrError(
+            f"{header} has no data file beside it, such as {header.stem}.img; give that file"
+        )
+    return data
+
+
+def open_envi(file: File, header_file: File, settings: ReadSettings) -> Product:
+    header = read_header(header_file)
+    source = _source(file, header)
+    count = source.shape[0]
+    bands, sidecars = header_bands(header, count, settings), [header_file]
+    scale, offset = header_scaling(header, count)
+    if np.isnan(bands.wavelength).all() and (extra := file.sibling(f"{file.name}.aux.xml")):
+        with suppress(OSError):  # GDAL keeps the band tags that it is given there
+            tagged = open_gdal(file, settings).images[0].bands
+            bands = replace(tagged, good=tagged.good & bands.good)
+            sidecars.append(extra)
+    nodata = header.number("data ignore value") if header.fields.get("data ignore value") else None
+    if nodata is None and "AVIRIS orthocorrected" in header.fields.get("description", ""):
+        nodata = _AVIRIS_FILL
+    map_info = header.fields.get("map info")
+    image = Image(
+        source,
+        map_transform(map_info, header_file) if map_info else Affine.identity(),
+        header_crs(header) if map_info else None,
+        bands,
+        scale,
+        offset,
+        nodata,
+    )
+    tags = {
+        key.replace(" ", "_"): value
+        for key, value in header.fields.items()
+        if key.startswith("cmlptr ") and key != "cmlptr data file"
+    }
+    return Product("ENVI", (image,), (), tuple(sidecars), tags, time_in_tags(header.fields))
+
+
+def with_header(product: Product, header_file: File, settings: ReadSettings) -> Product:
+    """Fill in what a TIFF leaves to the ENVI header beside it."""
+    (image,) = product.images
+    header, count = read_header(header_file), len(image.bands)
+    if header.whole_number("bands", count) != count:
+        return product  # the header of another file with the same stem
+    changes: dict[str, object] = {"bands": header_bands(header, count, settings)}
+    if np.all(image.scale == 1) and not np.any(image.offset):
+        changes["scale"], changes["offset"] = header_scaling(header, count)
+    if image.nodata is None and header.fields.get("data ignore value"):
+        changes["nodata"] = header.number("data ignore value")
+    product = replace(product, sidecars=(*product.sidecars, header_file))
+    product = replace(product, time=product.time or time_in_tags(header.fields))
+    return with_image(product, product.kind, **changes)
+
+
+def _source(file: File, header: Header) -> RawSource:
+    count, height, width = (header.whole_number(key) for key in ("bands", "lines", "samples"))
+    check_shape(header.file, (count, height, width))
+    code, order = header.whole_number("data type"), header.whole_number("byte order", 0)
+    interleave = header.fields.get("interleave", "bsq" if count == 1 else "").lower()
+    for key, value, allowed in (
+        ("data type", code, _TYPES),
+        ("byte order", order, (0, 1)),
+        ("interleave", interleave, _AXES),
+    ):
+        if value not in allowed:
+            raise CmlptrError(
+                f"{header.file} has '{key} = {str(value)[:40]}'; it must be one of"
+                f" {', '.join(map(str, allowed))}"
+            )
+    source = RawSource(
+        file,
+        (count, height, width),
+        np.dtype("<>"[order] + _TYPES[code]),
+        _AXES[interleave],
+        header.whole_number("header offset", 0),
+        gzipped=False,
+    )
+    found = file.size()
+    # People unpack a file and leave 'file compression = 1' behind, so the bytes decide.
+    declared = header.whole_number("file compression", 0) or file.suffix == ".gz"
+    if file.head(3) == b"\x1f\x8b\x08" and (declared or found != source.size):
+        source = replace(source, gzipped=True)
+        found = _inflated_size(source)
+    if found != source.size:
+        held = "more" if source.gzipped and found > source.size else f"{found}"
+        raise CmlptrError(
+            f"{header.file} describes {source.size} bytes ({width} x {height} x {count} of"
+            f" {source.dtype.name}), but {file.name} holds {held}; the file is truncated or the"
+            " header is wrong: copy both again"
+        )
+    return source
+
+
+def _inflated_size(source: RawSource) -> int:
+    """gzip ends with its length. Only if that disagrees is the file unpacked now, to be sure."""
+    with source.file.open() as stream:
+        stream.seek(-4, 2)
+        if int.from_bytes(stream.read(), "little") == source.size % 2**32:
+            return source.size
+    try:
+        return source.plain_file().stat().st_size
+    except EOFError:
+        raise CmlptrError(f"{source.file} is truncated; copy or download it again") from None

@@ -1,0 +1,221 @@
+"""GeoTIFF, and any other raster that GDAL reads."""
+
+from __future__ import annotations
+
+import os
+import re
+import threading
+import warnings
+from collections import OrderedDict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import rasterio
+from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.env import Env, set_gdal_config
+from rasterio.errors import NotGeoreferencedWarning
+from rasterio.io import DatasetReader
+
+from cmlptr_geo.core.arrays.decoding import with_colours
+from cmlptr_geo.core.bands import COLOURS, Bands
+from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.readers.bands.tags import bands_from_tags
+from cmlptr_geo.readers.masks.codes import Rule, any_set, none_set
+from cmlptr_geo.readers.product import Image, Mask, Product, swath_error
+from cmlptr_geo.readers.stacking.times import time_in_tags
+from cmlptr_geo.readers.storage.files import File
+from cmlptr_geo.readers.storage.limits import check_shape
+from cmlptr_geo.readers.storage.truncation import check_whole
+from cmlptr_geo.settings import ReadSettings
+
+ALPHA = "alpha band"
+
+_CACHE_BYTES = 64 * 2**20  # GDAL's default, 5% of the machine in each process, grows with a scene
+_DOWNLOAD_CACHE_BYTES = 256 * 2**20
+# Enough for the band files of several dates, within what a process may keep open.
+_OPEN_FILES = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else 1024
+_HANDLES_PER_THREAD = min(max(_OPEN_FILES // 10, 32), 256)
+_local = threading.local()
+_opening = threading.Lock()  # warning filters are shared between threads
+
+
+@dataclass(frozen=True)
+class GdalSource:
+    """Some bands of a raster, numbered from 1; with `validity`, GDAL's mask of those bands."""
+
+    file: File
+    shape: tuple[int, int, int]
+    indexes: tuple[int, ...]
+    dtype: np.dtype
+    lossy: bool = False
+    validity: bool = False
+
+    def read(self, rows: slice, cols: slice) -> np.ndarray:
+        return self.file.retried(partial(self._read, rows, cols))
+
+    def _read(self, rows: slice, cols: slice) -> np.ndarray:
+        dataset = _handle(self.file)
+        window = ((rows.start, rows.stop), (cols.start, cols.stop))
+        if self.validity:
+            return dataset.read_masks(self.indexes, window=window)
+        if len(set(dataset.dtypes)) > 1:
+            return np.stack([dataset.read(index, window=window) for index in self.indexes])
+        return dataset.read(self.indexes, window=window)
+
+
+def open_gdal(file: File, settings: ReadSettings) -> Product:
+    with _checked(file) as dataset:
+        indexes = list(dataset.indexes)
+        masks = []
+        if _has_true_alpha(dataset):
+            masks.append(_mask(file, dataset, ALPHA, none_set, [indexes.pop()]))
+        elif dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]:
+            own = _mask(file, dataset, "the raster's own mask", none_set, [1], validity=True)
+            masks.append(own)
+        chosen = np.array(indexes, int) - 1
+        nodata = np.array(dataset.nodatavals, float)[chosen]
+        image = Image(
+            _source(file, dataset, indexes),
+            dataset.transform,
+            dataset.crs or None,
+            _with_colours(bands_from_tags(file, dataset, settings), dataset).take(chosen),
+            np.array(dataset.scales)[chosen],
+            np.array(dataset.offsets)[chosen],
+            None if set(dataset.nodatavals) == {None} else nodata,
+        )
+        return Product(
+            "GeoTIFF" if dataset.driver == "GTiff" else f"{dataset.driver} raster",
+            (image,),
+            tuple(masks),
+            tuple(File.at(name) for name in dataset.files if file.is_local and not file.member),
+            {k.lower(): v for k, v in dataset.tags().items() if k.lower().startswith("cmlptr_")},
+            time_in_tags({**dataset.tags(), **dataset.tags(ns="IMAGERY")}),
+        )
+
+
+def open_mask(
+    file: File, description: str, rule: Rule = any_set, layers: Sequence[int] | None = None
+) -> Mask:
+    """A raster of flags. `layers` are numbered from 1; by default all count."""
+    with _checked(file) as dataset:
+        if layers and max(layers) > dataset.count:
+            raise CmlptrError(
+                f"{file} has {dataset.count} layers where {max(layers)} are expected;"
+                " get the original file"
+            )
+        return _mask(file, dataset, description, rule, layers or dataset.indexes)
+
+
+def holds_counts(image: Image) -> bool:
+    """Whether integers are stored with no scale declared, so that a product's own one applies."""
+    if np.any(image.scale != 1) or np.any(image.offset):
+        return False
+    return isinstance(image.source, GdalSource) and image.source.dtype.kind in "iu"
+
+
+def with_image(product: Product, kind: str, **changes: Any) -> Product:
+    """A one-image product, corrected by what is known about its kind."""
+    return replace(product, kind=kind, images=(replace(product.images[0], **changes),))
+
+
+def _mask(
+    file: File,
+    dataset: DatasetReader,
+    description: str,
+    rule: Rule,
+    layers: Sequence[int],
+    validity: bool = False,
+) -> Mask:
+    source = replace(_source(file, dataset, layers), validity=validity)
+    return Mask(description, source, dataset.transform, dataset.crs or None, rule)
+
+
+def _source(file: File, dataset: DatasetReader, indexes: Sequence[int]) -> GdalSource:
+    shape = len(indexes), dataset.height, dataset.width
+    dtype = np.result_type(*dataset.dtypes)
+    return GdalSource(file, shape, tuple(indexes), dtype, _is_lossy(dataset))
+
+
+def _open(file: File, path: str) -> DatasetReader:
+    _set_caches()
+    if not file.is_local:  # a stalled server must not keep the lock from other threads
+        with Env():
+            return DatasetReader(path, driver=list(file.drivers) or None)
+    with _opening, warnings.catch_warnings():
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        return rasterio.open(path)
+
+
+def _checked(file: File) -> DatasetReader:
+    if re.match(r"SENTINEL2_L\w+:", file.path):
+        raise CmlptrError(
+            f"GDAL gives {file} without its offset and nodata; give the SAFE folder or ZIP itself"
+        )
+    if file.is_local and not file.is_folder:
+        check_whole(file)
+    dataset = file.retried(lambda: _open(file, file.gdal_path))
+    try:
+        if not dataset.count and dataset.subdatasets:
+            raise CmlptrError(f"{file} holds several rasters; give one: {dataset.subdatasets[0]}")
+        check_shape(file, (dataset.count, *dataset.shape))
+        if "complex" in dataset.dtypes[0]:
+            raise CmlptrError(f"{file} holds complex numbers; give reflectance or radiance")
+        if dataset.transform.is_identity and (dataset.gcps[0] or dataset.rpcs):
+            raise swath_error(file, "not rectified", "an orthorectified level, or run gdalwarp")
+        if dataset.transform.is_degenerate or not np.isfinite(dataset.transform[:6]).all():
+            raise CmlptrError(f"{file} has pixels of no size; mend its geotransform")
+    except CmlptrError:
+        dataset.close()
+        raise
+    return dataset
+
+
+def _with_colours(bands: Bands, dataset: DatasetReader) -> Bands:
+    """GDAL marks any three 8-bit bands as red, green and blue, so other labels overrule it."""
+    marked = [item.name if item.name in COLOURS else None for item in dataset.colorinterp]
+    return with_colours(bands, marked, np.dtype(dataset.dtypes[0]))
+
+
+def _is_lossy(dataset: DatasetReader) -> bool:
+    structure = dataset.tags(ns="IMAGE_STRUCTURE")
+    method = f"{dataset.driver} {structure.get('COMPRESSION')}"
+    exact = structure.get("COMPRESSION_REVERSIBILITY") == "LOSSLESS"
+    return not exact and bool(re.search("JPEG|WEBP|JXL|ECW|MrSID", method))
+
+
+def _has_true_alpha(dataset: DatasetReader) -> bool:
+    """GDAL marks the fourth of any four 8-bit bands as alpha, so let its values decide."""
+    if dataset.count < 2 or dataset.colorinterp[-1] != ColorInterp.alpha:
+        return False
+    if any("wavelength" in key.lower() for key in dataset.tags(dataset.count)):
+        return False
+    tops, lefts = (np.unique(np.linspace(0, max(n - 32, 0), 5, dtype=int)) for n in dataset.shape)
+    windows = [((top, top + 32), (left, left + 32)) for top in tops for left in lefts]
+    sample = np.concatenate([dataset.read(dataset.count, window=w).ravel() for w in windows])
+    shown = sample[sample != 0]
+    return not shown.size or bool(np.isin(shown, (255, 65535)).mean() > 0.75)
+
+
+@cache
+def _set_caches() -> None:
+    if "GDAL_CACHEMAX" not in os.environ:
+        set_gdal_config("GDAL_CACHEMAX", _CACHE_BYTES)
+    # Neighbouring tiles share a remote file's blocks, and GDAL keeps only those of serial reads.
+    # These go to the environment, since rasterio would set them for one thread.
+    os.environ.setdefault("GDAL_HTTP_MULTIRANGE", "SERIAL")
+    os.environ.setdefault("CPL_VSIL_CURL_CACHE_SIZE", str(_DOWNLOAD_CACHE_BYTES))
+
+
+def _handle(file: File) -> DatasetReader:
+    """This thread's open dataset: threads must not share one, and opening costs milliseconds."""
+    handles = _local.__dict__.setdefault("handles", OrderedDict())
+    key = (os.getpid(), file.key())
+    if key not in handles:
+        handles[key] = _open(file, file.seekable())
+        if len(handles) > _HANDLES_PER_THREAD:
+            handles.popitem(last=False)[1].close()
+    handles.move_to_end(key)
+    return handles[key]

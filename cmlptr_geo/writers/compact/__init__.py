@@ -1,0 +1,1 @@
+"""Compact output: coefficient maps, and a VRT that sums them to bands."""

@@ -1,0 +1,1 @@
+"""GeoTIFF output, whose blocks are compressed on the workers."""

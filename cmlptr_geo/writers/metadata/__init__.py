@@ -1,0 +1,1 @@
+"""An output's tags and sidecar files."""
