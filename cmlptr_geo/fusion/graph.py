@@ -1,4 +1,4 @@
-"""Plan a fusion from metadata, calibrate it on a sample, and build its Dask graph."""
+"""A calibrated fusion, and the Dask graphs of its results."""
 
 from __future__ import annotations
 
@@ -16,78 +16,23 @@ import xarray as xr
 from dask.tokenize import tokenize
 
 from cmlptr_geo._version import __version__
-from cmlptr_geo.align import Image, Pair, align, mask_warnings
 from cmlptr_geo.core.arrays.labelled import label, without_credentials
 from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.core.factors import Factored
-from cmlptr_geo.core.grid import Grid
 from cmlptr_geo.core.patch import Patch, Window
-from cmlptr_geo.core.tiles import Tiling
 from cmlptr_geo.errors import CmlptrWarning
-from cmlptr_geo.method.calibration import sample
-from cmlptr_geo.method.calibration.coregistration import REACHES, FurtherAfield
-from cmlptr_geo.method.calibration.scene import Calibration, best_date, calibrate
+from cmlptr_geo.fusion.calibrating import calibrated
+from cmlptr_geo.fusion.planning import Plan
+from cmlptr_geo.method.calibration.scene import Calibration
 from cmlptr_geo.method.calibration.summary import describe, summarise
-from cmlptr_geo.method.calibration.survey import Inputs
 from cmlptr_geo.method.numerics.tuning import Tuning
 from cmlptr_geo.method.solver.tile import most_local_rank
 from cmlptr_geo.method.tile import factor_patch, fuse_patch
 from cmlptr_geo.method.uncertainty import Judge
-from cmlptr_geo.resources import memory_per_task, one_blas_thread
+from cmlptr_geo.resources import one_blas_thread
 from cmlptr_geo.settings import FuseSettings
 
 logger = logging.getLogger(__name__)
-
-_TILES = 512, 256, 128
-_MEMORY_SHARE = 1 / 3
-_OVERLAP_IN_COARSE_PIXELS = 7
-_WORKING_MAPS = 150
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What is known about a fusion before any pixel is read."""
-
-    pair: Pair
-    settings: FuseSettings
-    tile: int
-    overlap: int
-
-    @property
-    def area(self) -> Window:
-        """All that the images have in common, whatever the bounds."""
-        return self.pair.area
-
-    @property
-    def grid(self) -> Grid:
-        return self.pair.grid
-
-    @property
-    def band_count(self) -> int:
-        return len(self.pair.cube_bands)
-
-    @property
-    def tile_count(self) -> int:
-        return len(Tiling(self.grid.shape, self.tile))
-
-    @property
-    def tile_bytes(self) -> int:
-        """An estimate of one task's peak memory: its result, its inputs and its working maps."""
-        height, width = (min(self.tile, size) for size in self.grid.shape)
-        padded = (height + 2 * self.overlap) * (width + 2 * self.overlap)
-        inputs = self.band_count / math.prod(self.pair.ratio) + sum(
-            len(bands) for date in self.pair.date_bands for bands in date
-        )
-        return round(4 * (height * width * self.band_count + padded * (3 * inputs + _WORKING_MAPS)))
-
-    @property
-    def inputs(self) -> Inputs:
-        pair = self.pair
-        return Inputs(pair.names[0], pair.cube_bands, pair.date_names, pair.date_bands)
-
-    def sample(self, reach: float, first: list[Patch] | None = None) -> list[Patch]:
-        """Read the bounded sample, which is the same for any tiling and any bounds."""
-        return sample.draw(self.pair.patches, self.area, max(self.pair.ratio), reach, first)
 
 
 @dataclass(frozen=True)
@@ -160,7 +105,7 @@ class Fusion:
         plan, guided = self.plan, self.calibration
         if plan.settings.method != "guided":
             settings = replace(plan.settings, method="guided", rank=None)
-            guided = _calibrated(replace(plan, settings=settings), self.tuning)[1]
+            guided = calibrated(replace(plan, settings=settings), self.tuning)[1]
         with one_blas_thread():
             return Judge.fit(self.sample, guided, self.calibration.model)
 
@@ -198,29 +143,13 @@ class Fusion:
         return array
 
 
-def plan(hsi: Image, msi: Image, settings: FuseSettings, memory_limit: int | None = None) -> Plan:
-    """Check the pair, and lay out the tiles.
-
-    `memory_limit` is the bytes that a worker has for each of its threads. By default the active
-    client is asked, or else the machine.
-    """
-    pair = align(hsi, msi, settings)
-    overlap = settings.overlap
-    if overlap is None:
-        overlap = math.ceil(_OVERLAP_IN_COARSE_PIXELS * max(pair.ratio))
-    tiles = (settings.tile,) if settings.tile else _TILES
-    plans = [Plan(pair, settings, tile, overlap) for tile in tiles]
-    allowed = _MEMORY_SHARE * (memory_limit or memory_per_task())
-    return next((fitting for fitting in plans if fitting.tile_bytes <= allowed), plans[-1])
-
-
 def prepare(plan: Plan, tuning: Tuning | None = None) -> Fusion:
     """Fit what all tiles share. Estimates are logged, and doubts are raised as warnings.
 
     The fusion's own plan is led by the date that agrees best with the cube, and has its grid.
     """
     tuning = tuning or Tuning()
-    plan, calibration = _calibrated(plan, tuning)
+    plan, calibration = calibrated(plan, tuning)
     most = most_local_rank(len(calibration.fine_bands))
     rank = plan.settings.rank or 0
     if plan.settings.method == "paper" and rank > most and plan.tile_count > 1:
@@ -235,26 +164,3 @@ def prepare(plan: Plan, tuning: Tuning | None = None) -> Fusion:
     for message in calibration.warnings:
         warnings.warn(message, CmlptrWarning, stacklevel=3)
     return fusion
-
-
-def _calibrated(plan: Plan, tuning: Tuning, reach: int = REACHES[0]) -> tuple[Plan, Calibration]:
-    first: list[Patch] = []
-    patches, led = plan.sample(reach, first), plan
-    with one_blas_thread():
-        leaders = plan.pair.leaders
-        if (
-            patches
-            and len(leaders) > 1
-            and (best := best_date(patches, plan.inputs, leaders, reach))
-        ):
-            led = replace(plan, pair=plan.pair.led_by(best))
-            patches = [patch.led_by(best) for patch in patches]
-            if led.grid != plan.grid:
-                patches = led.sample(reach)
-        try:
-            calibration = calibrate(patches, led.inputs, plan.settings, tuning, reach)
-        except FurtherAfield:
-            return _calibrated(plan, tuning, REACHES[-1])
-    return led, replace(
-        calibration, warnings=(*mask_warnings(plan.pair, first), *calibration.warnings)
-    )

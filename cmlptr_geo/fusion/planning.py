@@ -1,0 +1,82 @@
+"""Plan a fusion from metadata alone: the grid, the tiles and their memory."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from cmlptr_geo.align import Image, Pair, align
+from cmlptr_geo.core.grid import Grid
+from cmlptr_geo.core.patch import Patch, Window
+from cmlptr_geo.core.tiles import Tiling
+from cmlptr_geo.method.calibration import sample
+from cmlptr_geo.method.calibration.survey import Inputs
+from cmlptr_geo.resources import memory_per_task
+from cmlptr_geo.settings import FuseSettings
+
+_TILES = 512, 256, 128
+_MEMORY_SHARE = 1 / 3
+_OVERLAP_IN_COARSE_PIXELS = 7
+_WORKING_MAPS = 150
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What is known about a fusion before any pixel is read."""
+
+    pair: Pair
+    settings: FuseSettings
+    tile: int
+    overlap: int
+
+    @property
+    def area(self) -> Window:
+        """All that the images have in common, whatever the bounds."""
+        return self.pair.area
+
+    @property
+    def grid(self) -> Grid:
+        return self.pair.grid
+
+    @property
+    def band_count(self) -> int:
+        return len(self.pair.cube_bands)
+
+    @property
+    def tile_count(self) -> int:
+        return len(Tiling(self.grid.shape, self.tile))
+
+    @property
+    def tile_bytes(self) -> int:
+        """An estimate of one task's peak memory: its result, its inputs and its working maps."""
+        height, width = (min(self.tile, size) for size in self.grid.shape)
+        padded = (height + 2 * self.overlap) * (width + 2 * self.overlap)
+        inputs = self.band_count / math.prod(self.pair.ratio) + sum(
+            len(bands) for date in self.pair.date_bands for bands in date
+        )
+        return round(4 * (height * width * self.band_count + padded * (3 * inputs + _WORKING_MAPS)))
+
+    @property
+    def inputs(self) -> Inputs:
+        pair = self.pair
+        return Inputs(pair.names[0], pair.cube_bands, pair.date_names, pair.date_bands)
+
+    def sample(self, reach: float, first: list[Patch] | None = None) -> list[Patch]:
+        """Read the bounded sample, which is the same for any tiling and any bounds."""
+        return sample.draw(self.pair.patches, self.area, max(self.pair.ratio), reach, first)
+
+
+def plan(hsi: Image, msi: Image, settings: FuseSettings, memory_limit: int | None = None) -> Plan:
+    """Check the pair, and lay out the tiles.
+
+    `memory_limit` is the bytes that a worker has for each of its threads. By default the active
+    client is asked, or else the machine.
+    """
+    pair = align(hsi, msi, settings)
+    overlap = settings.overlap
+    if overlap is None:
+        overlap = math.ceil(_OVERLAP_IN_COARSE_PIXELS * max(pair.ratio))
+    tiles = (settings.tile,) if settings.tile else _TILES
+    plans = [Plan(pair, settings, tile, overlap) for tile in tiles]
+    allowed = _MEMORY_SHARE * (memory_limit or memory_per_task())
+    return next((fitting for fitting in plans if fitting.tile_bytes <= allowed), plans[-1])
