@@ -11,15 +11,16 @@ from cmlptr_geo.align import Image
 from cmlptr_geo.catalog import CHOICE_TAG, find
 from cmlptr_geo.fusion import Plan, plan, prepare
 from cmlptr_geo.quality.self_check import SelfCheck, check_fusion
-from cmlptr_geo.settings import FuseSettings, ReadSettings
-from cmlptr_geo.settings.searching import CatalogSettings
+from cmlptr_geo.settings import CatalogSettings, FuseSettings, ReadSettings, shows_keywords
 
 
+@shows_keywords(FuseSettings, CatalogSettings)
 def fuse(hsi: Image, msi: Image | None = None, **settings: Any) -> xr.DataArray:
     """Give a hyperspectral cube the detail of a finer image of the same place.
 
     A bounded sample is read at once, to calibrate. The rest is computed tile by tile when it is
     asked for, on the active Dask client if there is one. The inputs are not changed.
+    What the keywords leave open is estimated from the pair.
 
     Parameters
     ----------
@@ -29,11 +30,6 @@ def fuse(hsi: Image, msi: Image | None = None, **settings: Any) -> xr.DataArray:
         The fine image: a path, a DataArray, a Dataset with a variable for each band, or a list of
         paths or DataArrays of any resolutions. Its CRS and grid need not match the cube's.
         Several dates come as a list, or along a time axis. Leave it out to search a `catalog`.
-    **settings
-        The options of ``cmlptr fuse``: `method`, `rank`, `gamma`, `srf`, `psf_fwhm`, `register`,
-        `tile`, `overlap`, `bounds`, `aoi`, `res` and `fill_gaps`. What is not given is estimated
-        from the pair. `catalog`, `collection`, `date`, `days` and `max_dates` find the fine images
-        in a STAC API.
 
     Returns
     -------
@@ -50,6 +46,7 @@ def fuse(hsi: Image, msi: Image | None = None, **settings: Any) -> xr.DataArray:
     return prepare(planned).cube().assign_attrs(attrs)
 
 
+@shows_keywords(FuseSettings, CatalogSettings)
 def uncertainty(hsi: Image, msi: Image | None = None, **settings: Any) -> xr.DataArray:
     """Predict the error of `fuse(hsi, msi, **settings)`, pixel by pixel, with no reference.
 
@@ -64,6 +61,7 @@ def uncertainty(hsi: Image, msi: Image | None = None, **settings: Any) -> xr.Dat
     return prepare(planned).uncertainty().assign_attrs(attrs)
 
 
+@shows_keywords(FuseSettings, CatalogSettings)
 def self_check(hsi: Image, msi: Image | None = None, **settings: Any) -> SelfCheck:
     """Score the fusion of a pair without a ground truth, on a sample of bounded size.
 
@@ -73,7 +71,7 @@ def self_check(hsi: Image, msi: Image | None = None, **settings: Any) -> SelfChe
 
     Parameters
     ----------
-    hsi, msi, **settings
+    hsi, msi
         As for `fuse`.
 
     Returns

@@ -138,5 +138,5 @@ def test_the_accessor_draws_the_bands_asked_for(fused):
 
 
 def test_the_papers_method_warns_of_seams_at_a_rank_above_the_fine_bands(scene):
-    with pytest.warns(cg.CmlptrWarning, match="--rank 8, above 6.*seams"):
+    with pytest.warns(cg.CmlptrWarning, match="`rank` 8, above 6.*seams"):
         cg.fuse(scene.hsi, scene.msi, method="paper", rank=8, tile=48)

@@ -153,12 +153,13 @@ def signatures(holder, names):
 
 
 def test_the_public_names_of_the_package():
+    fusing = ", ".join([*FuseSettings.names(), *CatalogSettings.names()])
     functions = {
-        "fuse": "(hsi, msi, **settings)",
-        "open_raster": "(path, **settings)",
-        "self_check": "(hsi, msi, **settings)",
+        "fuse": f"(hsi, msi, *, {fusing})",
+        "open_raster": f"(path, *, {', '.join(ReadSettings.names())})",
+        "self_check": f"(hsi, msi, *, {fusing})",
         "solve": "(hsi, msi, p1, p2, p3, *, rank, gamma, max_iterations)",
-        "uncertainty": "(hsi, msi, **settings)",
+        "uncertainty": f"(hsi, msi, *, {fusing})",
     }
     others = ["CmlptrError", "CmlptrWarning", "SelfCheck", "__version__"]
     assert dir(cmlptr_geo) == sorted(cmlptr_geo.__all__) == sorted([*functions, *others])

@@ -1,4 +1,6 @@
+import inspect
 import pickle
+import pydoc
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from rasterio.crs import CRS
 
-from cmlptr_geo import CmlptrError
+import cmlptr_geo as cg
+from cmlptr_geo import CmlptrError, CmlptrWarning
 from cmlptr_geo.settings import ClusterSettings, FuseSettings, ReadSettings, WriteSettings
 
 CLASSES = [ReadSettings, FuseSettings, WriteSettings, ClusterSettings]
@@ -116,3 +119,28 @@ def test_any_value_is_refused_in_one_line_or_stable(cls, value):
 def test_a_misplaced_keyword_is_shown_its_place(cls, name, remedy):
     with pytest.raises(CmlptrError, match=f"unknown setting '{name}'; .*{remedy}"):
         cls.from_keywords({name: 1})
+
+
+def test_help_shows_each_keyword_with_its_default_and_meaning():
+    assert inspect.signature(cg.fuse).parameters["days"].default == 30
+    shown = pydoc.render_doc(cg.fuse)
+    assert "psf_fwhm: 'float | None' = None" in shown and "Days to search" in shown
+
+
+@pytest.mark.parametrize(
+    ("written", "shown"),
+    [
+        (
+            "a.tif exists; pass --overwrite to replace",
+            "a.tif exists; pass `overwrite=True` to replace",
+        ),
+        ("--psf-fwhm is 3 (--no-register)", "`psf_fwhm` is 3 (`register=False`)"),
+        ("use --dtype float32", 'use `dtype="float32"`'),
+        ("give --msi-mask-bits", "give `open_raster(msi, mask_bits=...)`"),
+        ("give --hsi-crs or --msi-crs", "give `open_raster(path, crs=...)`"),
+        ("a--rank.tif, /data/--tile/b, `rio warp --like`", None),
+    ],
+)
+@pytest.mark.parametrize("kind", [CmlptrError, CmlptrWarning])
+def test_messages_name_keywords_in_python(kind, written, shown):
+    assert str(pickle.loads(pickle.dumps(kind(written)))) == (shown or written)

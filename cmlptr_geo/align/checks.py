@@ -56,10 +56,7 @@ def cube_bands(cube: Source, rank: int | None, on_the_map: bool) -> list[str]:
     if not unknown:
         return []
     which = "" if unknown == good else f" for {unknown} of its {good} good bands"
-    remedy = (
-        "give them with --hsi-wavelengths, or in Python use open_raster, with wavelengths= if need "
-        "be, or a 'wavelength' coordinate"
-    )
+    remedy = "give them with --hsi-wavelengths, or give an array a 'wavelength' coordinate"
     if which or on_the_map:
         remedy += "; or leave those bands out with --hsi-bands" * bool(which)
         raise CmlptrError(f"{cube.name} has no wavelengths{which}; {remedy}")

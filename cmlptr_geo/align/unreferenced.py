@@ -86,8 +86,8 @@ def _system_needed(cube: Source, fine: Source) -> CmlptrError:
     code = other.grid.crs and other.grid.crs.to_authority()
     hint = f" ({other.name} is in {':'.join(code)})" if code else ""
     if np.isnan(cube.bands.wavelength).all():
-        hint += f"; {cube.name} also needs --hsi-wavelengths, or wavelengths="
+        hint += f"; {cube.name} also needs --hsi-wavelengths"
     return CmlptrError(
-        f"{lacking.name} has no coordinate system; give it with --{prefix}-crs, or in Python "
-        f"with crs= or .rio.write_crs(){hint}"
+        f"{lacking.name} has no coordinate system; give it with --{prefix}-crs, or to an"
+        f" array with .rio.write_crs(){hint}"
     )

@@ -15,6 +15,7 @@ import click
 
 from cmlptr_geo._version import __version__
 from cmlptr_geo.cli.messages import messages_on_stderr, verbosity_options
+from cmlptr_geo.errors import naming_flags
 from cmlptr_geo.jobs.failures import EXPECTED, describe
 from cmlptr_geo.jobs.local_cluster import reuse_own_heap
 
@@ -77,11 +78,11 @@ class _LazyGroup(click.Group):
         return self.commands.get(cmd_name)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        with _one_line_failures():
+        with naming_flags(), _one_line_failures():
             return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
-        with _one_line_failures(), _unwinding_on_sigterm(), messages_on_stderr(ctx):
+        with naming_flags(), _one_line_failures(), _unwinding_on_sigterm(), messages_on_stderr(ctx):
             return super().invoke(ctx)
 
 

@@ -11,6 +11,7 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 import click
 
 from cmlptr_geo.settings import Settings
+from cmlptr_geo.settings.base import flag_of
 
 _Command = Callable[..., Any]
 
@@ -35,7 +36,7 @@ def settings_options(
     hints = get_type_hints(cls)
 
     def flag(name: str) -> str:
-        return renamed.get(name) or "--" + "-".join(filter(None, [prefix, *name.split("_")]))
+        return renamed.get(name) or flag_of(name, prefix)
 
     def decorate(command: _Command) -> _Command:
         @functools.wraps(command)

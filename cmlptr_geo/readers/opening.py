@@ -26,7 +26,7 @@ from cmlptr_geo.readers.stacking.placement import Part, finest, with_own_grids
 from cmlptr_geo.readers.storage.files import File, expand
 from cmlptr_geo.readers.storage.limits import check_shape
 from cmlptr_geo.readers.windows import WindowReader, failures_named
-from cmlptr_geo.settings import ReadSettings
+from cmlptr_geo.settings import ReadSettings, shows_keywords
 
 
 @runtime_checkable
@@ -39,6 +39,7 @@ class StacItem(Protocol):
 Location = str | os.PathLike[str] | StacItem | stac.Item
 
 
+@shows_keywords(ReadSettings)
 def open_raster(path: Location | Sequence[Location], **settings: Any) -> xr.DataArray:
     """Open a product without reading its pixels.
 

@@ -144,9 +144,9 @@ def join_products(products: Sequence[Product]) -> Product:
 
 
 def option(name: str) -> str:
-    """How a message names one of the ReadSettings, for both inputs and for Python."""
+    """How a message names one of the ReadSettings, for both inputs."""
     flag = name.replace("_", "-")
-    return f"--hsi-{flag} or --msi-{flag} ({name}= in Python)"
+    return f"--hsi-{flag} or --msi-{flag}"
 
 
 def uses_masks(settings: ReadSettings) -> bool:

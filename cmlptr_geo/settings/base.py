@@ -21,6 +21,11 @@ def setting(default: Any, text: str, metavar: str | None = None, **rules: Any) -
     return field(default=default, metadata={"help": text, "metavar": metavar, **rules})
 
 
+def flag_of(name: str, prefix: str = "") -> str:
+    """`psf_fwhm` is --psf-fwhm, and `nodata` with the prefix "hsi" is --hsi-nodata."""
+    return "--" + f"{prefix}_{name}".lstrip("_").replace("_", "-")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """A group of settings that checks itself when it is made."""

@@ -8,7 +8,7 @@ from typing import Any
 
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.settings import checks
-from cmlptr_geo.settings.base import Settings, setting
+from cmlptr_geo.settings.base import Settings, flag_of, setting
 
 
 def _day(value: Any) -> str:
@@ -45,10 +45,11 @@ class CatalogSettings(Settings):
         if not (has_fine_image or self.catalog):
             raise CmlptrError(
                 "no fine image is given; name one after the cube, or a catalogue to find it in, "
-                "as in --catalog earth-search (catalog= in Python and job files)"
+                "by giving --catalog a name such as earth-search"
             )
         for item in fields(self) if has_fine_image else ():
             if getattr(self, item.name) != item.default:
-                hint = "; --msi-date picks one of the dates given" * (item.name == "date")
-                flag = item.name.replace("_", "-")
-                raise CmlptrError(f"--{flag} is for a search with --catalog, so leave it out{hint}")
+                message = f"{flag_of(item.name)} is for a search with --catalog, so leave it out"
+                if item.name == "date":
+                    message += "; --msi-date picks one of the dates given"
+                raise CmlptrError(message)

@@ -60,5 +60,5 @@ def test_bands_as_fine_as_the_output_join_its_first_layer(scene, res, counts):
 
 @pytest.mark.parametrize("res", [5, 30, 0.0001])
 def test_a_size_must_lie_between_those_of_the_images(scene, res):
-    with pytest.raises(cg.CmlptrError, match=r"--res is .* of 10 and the cube of 30 .*metre"):
+    with pytest.raises(cg.CmlptrError, match=r"`res` is .* of 10 and the cube of 30 .*metre"):
         aligned(scene.hsi, scene.msi, res=res)

@@ -10,10 +10,10 @@ LOCAL = 'LOCAL_CS["bench",UNIT["metre",1]]'
 REFUSALS = {
     "do not overlap.*EPSG:32633": lambda h, m: (h, m.assign_coords(x=m.x + 5000)),
     "do not overlap.*EPSG:32610": lambda h, m: (h.rio.write_crs(32610), m),
-    "no transformation.*--hsi-crs": lambda h, m: (h.rio.write_crs(LOCAL), m),
+    "no transformation.*crs=": lambda h, m: (h.rio.write_crs(LOCAL), m),
     "swapped": lambda h, m: (m.drop_vars("wavelength"), h),
     "no coarser.* 1 times": lambda h, m: (h, m[:, 1::3, 1::3]),
-    "no wavelengths; .*--hsi-wavelengths.*wavelengths=": lambda h, m: (
+    "no wavelengths; .*hsi, wavelengths=": lambda h, m: (
         h.drop_vars("wavelength"),
         m,
     ),
@@ -21,8 +21,8 @@ REFUSALS = {
         h.assign_coords(wavelength=h.wavelength.where(h.band > 2)),
         m,
     ),
-    "the cube has no coordinate system.*--hsi-crs": lambda h, m: (h.drop_vars("spatial_ref"), m),
-    "s2.tif has no coordinate system.*--msi-crs": lambda h, m: (
+    "the cube has no coordinate system.*hsi, crs=": lambda h, m: (h.drop_vars("spatial_ref"), m),
+    "s2.tif has no coordinate system.*msi, crs=": lambda h, m: (
         h,
         m.drop_vars("spatial_ref").assign_attrs(source="s2.tif"),
     ),
@@ -53,11 +53,11 @@ def test_a_pair_is_refused_in_one_line_from_metadata(scene, message):
 
 
 def test_bounds_outside_the_overlap_are_refused_with_the_overlap(scene):
-    with pytest.raises(CmlptrError, match=r"--bounds 13 52 14 53 .* 380000 5819280 380900 5820000"):
+    with pytest.raises(CmlptrError, match=r"`bounds` 13 52 14 53 .* 380000 5819280 380900 5820000"):
         aligned(scene.hsi, scene.msi, bounds=(13, 52, 14, 53))
 
 
 def test_the_rank_may_reach_the_band_count_but_not_pass_it(scene):
     aligned(scene.hsi, scene.msi, rank=12)
-    with pytest.raises(CmlptrError, match=r"--rank is 13.*12 good bands"):
+    with pytest.raises(CmlptrError, match=r"`rank` is 13.*12 good bands"):
         aligned(scene.hsi, scene.msi, rank=13)

@@ -58,5 +58,5 @@ def test_shapes_that_cannot_be_one_place_are_refused(scene):
 
 
 def test_all_that_a_cube_lacks_is_said_at_once(scene):
-    with pytest.raises(CmlptrError, match=r"--hsi-crs.*EPSG:32633.*--hsi-wavelengths"):
+    with pytest.raises(CmlptrError, match=r"hsi, crs=.*EPSG:32633.*hsi, wavelengths="):
         aligned(scene.hsi.drop_vars(["spatial_ref", "wavelength"]), scene.msi)

@@ -60,7 +60,7 @@ def test_only_items_over_the_area_of_interest_are_opened(scene, server):
 def test_pages_and_items_are_capped(scene, server, monkeypatch, cap):
     monkeypatch.setattr(client, "PAGE_SIZE", 1)
     monkeypatch.setattr(client, cap, 1)
-    with pytest.warns(CmlptrWarning, match="lower --days"):
+    with pytest.warns(CmlptrWarning, match="lower `days`"):
         choice, _ = found(scene.hsi, server.url, collection="sentinel-2-l2a")
     assert len(choice.verdicts) == 1 and len(server.asked("/search")) <= 2
 
@@ -69,10 +69,10 @@ def test_pages_and_items_are_capped(scene, server, monkeypatch, cap):
     ("settings", "message"),
     [
         ({"date": "2020-01-01"}, "no item of sentinel-2-l2a .* 2019-12-02 to 2020-01-31; raise"),
-        ({"date": "2024-06-14", "days": 0}, "masked or empty over the cube; raise --days"),
+        ({"date": "2024-06-14", "days": 0}, "masked or empty over the cube; raise `days`"),
         ({"collection": "s2"}, r"no collection s2; .*such as .*patchy"),
         ({"collection": "local"}, "cannot use 2024-06-12 .*local"),
-        ({"date": None}, "lacks its date; give --date"),
+        ({"date": None}, "lacks its date; give `date`"),
     ],
 )
 def test_a_search_that_gives_nothing_says_why(scene, server, settings, message):

@@ -90,7 +90,7 @@ def test_each_axis_has_its_own_shape():
 
 def test_what_the_user_gives_is_used_as_given():
     scene = make_scene(shift=(1, 0), psf_fwhm=1.2)
-    with pytest.warns(cg.CmlptrWarning, match="1.0 coarse pixels off.*--no-register"):
+    with pytest.warns(cg.CmlptrWarning, match="1.0 coarse pixels off.*register=False"):
         found = estimates(cg.fuse(scene.hsi, scene.msi, psf_fwhm=1, register=False))
     assert found["shift"] == [0, 0]
     np.testing.assert_allclose(found["psf_fwhm"], 1, 0.01)
@@ -99,7 +99,7 @@ def test_what_the_user_gives_is_used_as_given():
 
 def test_a_wrong_blur_warns_and_still_beats_upsampling():
     scene = make_scene(noise=0.002)
-    with pytest.warns(cg.CmlptrWarning, match="--psf-fwhm 1.6 is used as given"):
+    with pytest.warns(cg.CmlptrWarning, match="`psf_fwhm` 1.6 is used as given"):
         fused = cg.fuse(scene.hsi, scene.msi, psf_fwhm=1.6)
     assert rms_error(fused, scene.truth) < rms_error(upsampled(scene), scene.truth) / 1.8
 

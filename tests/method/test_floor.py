@@ -58,7 +58,7 @@ def test_no_pair_falls_under_cubic_upsampling(
 
 def test_an_unrelated_image_gives_the_deblurred_cube_and_says_so():
     scene = flawed(40, 3, 4, 0, 1, 0.002, 6, 0)
-    with pytest.raises(cg.CmlptrError, match=r"match at no scale.*--no-register"):
+    with pytest.raises(cg.CmlptrError, match=r"match at no scale.*register=False"):
         cg.fuse(scene.hsi, scene.msi)
     with pytest.warns(cg.CmlptrWarning, match="too little in common"):
         fused = cg.fuse(scene.hsi, scene.msi, register=False)

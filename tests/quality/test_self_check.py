@@ -119,7 +119,7 @@ def test_a_wrong_blur_shows_as_a_misfit(scene):
     with pytest.warns(cg.CmlptrWarning) as caught:
         check = cg.self_check(scene.hsi, scene.msi, psf_fwhm=8)
     assert max(check.cube_misfit, check.fine_misfit) > 0.2
-    assert "--psf-fwhm" in str(caught[-1].message)
+    assert "`psf_fwhm`" in str(caught[-1].message)
 
 
 def test_holes_and_bad_bands_spoil_nothing(scene, check):

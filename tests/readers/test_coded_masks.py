@@ -86,7 +86,7 @@ def test_a_products_own_layer_can_be_read_by_other_classes(tmp_path):
 
 def test_a_mask_that_takes_nearly_all_is_doubted_with_advice_that_works(tmp_path, image):
     mask = raster(tmp_path / "usable.tif", (CODES > 0).astype("uint8"))
-    with pytest.warns(CmlptrWarning, match="94%.*commonest value is 1.*--msi-mask-keep"):
+    with pytest.warns(CmlptrWarning, match="94%.*commonest value is 1.*mask_keep="):
         assert len(left_out(open_raster(image, mask=mask))) == 15
     assert left_out(open_raster(image, mask=mask, mask_keep=1)) == [0]
 
@@ -95,7 +95,7 @@ def test_a_mask_that_takes_nearly_all_is_doubted_with_advice_that_works(tmp_path
     ("settings", "message"),
     [
         ({"mask_bits": 1, "mask": None}, "but no mask"),
-        ({"mask_bits": "64"}, "--hsi-mask-bits .* has '64'; give whole numbers from 0 to 62"),
+        ({"mask_bits": "64"}, "mask_bits=.* has '64'; give whole numbers from 0 to 62"),
         ({"mask_classes": "cloud"}, "has 'cloud'"),
         ({"mask_layer": 3}, "no layer .?3.*one of band 1, band 2"),
         ({"mask_layer": "qa", "mask": None}, "no layer 'qa'"),

@@ -106,7 +106,7 @@ def test_upper_case_names_and_a_windows_header(tmp_path):
         ("data type = 6", "data type = 6"),
         ("interleave = bxq", "interleave = bxq"),
         ("samples = many", "'many' in 'samples'"),
-        ("wavelength = {500, 600}", "2 wavelengths for 3 bands; give --hsi-wavelengths"),
+        ("wavelength = {500, 600}", "2 wavelengths for 3 bands; give .*wavelengths="),
         ("bbl = {1, 1}", "2 'bbl' values for 3 bands"),
         ("fwhm = {1, 2, 3\nbbl = {1, 1, 1}", "never closes the brace of 'fwhm'"),
         ("map info = {UTM, 1, 1}", "map info"),

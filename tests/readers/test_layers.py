@@ -69,7 +69,7 @@ def test_bands_are_chosen(tmp_path, choice, layers):
 
 @pytest.mark.parametrize("choice", ["B5", "400-900", "0", "1200nm", "!*"])
 def test_a_choice_that_finds_nothing_says_what_there_is(tmp_path, choice):
-    with pytest.raises(CmlptrError, match=r"--msi-bands.*1 to 8.*B11.*492-2202nm"):
+    with pytest.raises(CmlptrError, match=r"bands=.*1 to 8.*B11.*492-2202nm"):
         open_raster(raster(tmp_path / "a.tif", STORED, names=NAMES), bands=choice)
 
 

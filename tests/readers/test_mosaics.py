@@ -108,7 +108,7 @@ def test_a_cube_s_tiles_may_be_of_several_days_but_not_of_one_place(tmp_path):
     with pytest.warns(CmlptrWarning, match="from 2024-06-01 to 2024-07-05"):
         assert_values(Source.of([west, east], "the cube", "hsi").array, WHOLE)
     again = tile(tmp_path / "20240808.tif", (0, 12))
-    with pytest.raises(CmlptrError, match=r"2 dates .*--hsi-date.* 2024-06-01, 2024-08-08"):
+    with pytest.raises(CmlptrError, match=r"2 dates .*hsi, date=.* 2024-06-01, 2024-08-08"):
         Source.of([west, again], "the cube", "hsi")
     other = tile(tmp_path / "other.tif", (14, 20), tags=[{"wavelength": 900}] * 3)
     with pytest.raises(CmlptrError, match=r"other\.tif have different bands"):

@@ -68,7 +68,7 @@ def test_loose_sentinel2_files(tmp_path):
     files = [raster(tmp_path / "B04.tif", FINE, grid(10)), tmp_path / "B11.TIF"]
     raster(files[1], COARSE, grid(20))
     coastal = raster(tmp_path / "B01.tif", COARSE[:2, :2], grid(60))
-    with pytest.warns(CmlptrWarning, match="--msi-offset"):
+    with pytest.warns(CmlptrWarning, match="offset="):
         assert_values(open_raster(tmp_path), BOTH / 1e4)
     array = open_raster([*files, coastal], offset=-0.1)
     assert_values(array[:2], BOTH / 1e4 - 0.1)

@@ -30,10 +30,10 @@ def test_options_replace_what_the_file_says(path):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"wavelengths": "400,500,600"}, "2 bands but 3 wavelengths.*--hsi-wavelengths"),
+        ({"wavelengths": "400,500,600"}, "2 bands but 3 wavelengths.*wavelengths="),
         ({"wavelengths": "400,5OO"}, "no file '400,5OO'"),
-        ({"crs": "UTM please"}, "--hsi-crs"),
-        ({"mask": "nowhere.tif"}, "--hsi-mask"),
+        ({"crs": "UTM please"}, "crs="),
+        ({"mask": "nowhere.tif"}, "mask="),
         ({"wavelenghts": [1, 2]}, "did you mean 'wavelengths'"),
     ],
 )

@@ -85,7 +85,7 @@ def test_bands_are_chosen_by_wavelength(tmp_path, name):
     path = write(fused(), tmp_path / name, bands="500-560nm,2200nm")
     assert_close(read(path), truth()[[5, 6, 7, 8, FEATURE]])
     assert open_raster(path)["wavelength"].values.tolist() == [500, 520, 540, 560, 2200]
-    with pytest.raises(CmlptrError, match="--bands asks for '3000-4000nm'"):
+    with pytest.raises(CmlptrError, match="`bands` asks for '3000-4000nm'"):
         write(fused(), tmp_path / name, bands="3000-4000nm")
 
 

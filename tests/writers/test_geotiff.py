@@ -177,7 +177,7 @@ def test_empty_tiles_take_next_to_no_space(path):
     ids=str,
 )
 def test_bad_creation_options_are_refused_by_name(path, co):
-    with pytest.raises(CmlptrError, match=f"--co {list(co)[-1]}"):
+    with pytest.raises(CmlptrError, match=f"`co` {list(co)[-1]}"):
         check_target(path, WriteSettings(dtype="int16", co=co), ())
 
 

@@ -19,7 +19,7 @@ RAW_HEADER = "ENVI\nfile type = ENVI Standard\n"
 
 def test_an_output_is_replaced_only_on_request(target):
     write(labelled(pixels()), target)
-    with pytest.raises(CmlptrError, match="--overwrite"):
+    with pytest.raises(CmlptrError, match="overwrite=True"):
         write(labelled(pixels(seed=1)), target)
     assert_holds(target, pixels())
     write(labelled(pixels((70, 80), seed=1)), target, overwrite=True)
@@ -29,7 +29,7 @@ def test_an_output_is_replaced_only_on_request(target):
 
 def test_a_file_that_appears_during_the_run_is_spared(tmp_path):
     path = tmp_path / "out.tif"
-    with pytest.raises(CmlptrError, match="--overwrite"):
+    with pytest.raises(CmlptrError, match="overwrite=True"):
         write(labelled(pixels()), path, lambda *_: path.write_text("theirs"))
     assert path.read_text() == "theirs"
 
@@ -109,7 +109,7 @@ def test_only_a_store_without_inputs_makes_way_for_zarr(tmp_path):
     check_target(store, OVERWRITE, [])
     with pytest.raises(CmlptrError, match="the input"):
         check_target(store, OVERWRITE, [store / "cube.tif"])
-    with pytest.raises(CmlptrError, match="--cog is for GeoTIFF"):
+    with pytest.raises(CmlptrError, match="`cog=True` is for GeoTIFF"):
         check_target(store, WriteSettings(cog=True), [])
 
 

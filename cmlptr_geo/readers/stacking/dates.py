@@ -73,7 +73,7 @@ def one_image(images: Sequence[xr.DataArray], role: str, prefix: str) -> xr.Data
         if min(shares) > _SAME_GROUND or any(grid.transform.is_identity for grid in grids):
             raise CmlptrError(
                 f"{role} has {len(images)} dates of the same ground, in {' and '.join(names)};"
-                f" give {flag} (date= in open_raster) one of {_offered(images)},"
+                f" give {flag} one of {_offered(images)},"
                 " or choose one of an array's with .isel(time=0)"
             )
     days = sorted({_stamp(image)[:10] for image in images} - {""})
