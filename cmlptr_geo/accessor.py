@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from cmlptr_geo import api, writers
-from cmlptr_geo.align import Image
+from cmlptr_geo.align import ImageLike
 from cmlptr_geo.quality import pictures
 from cmlptr_geo.quality.self_check import SelfCheck
 from cmlptr_geo.settings import WriteSettings
@@ -25,15 +25,15 @@ class CmlptrAccessor:
     def __init__(self, array: xr.DataArray) -> None:
         self._array = array
 
-    def fuse(self, msi: Image | None = None, **settings: Any) -> xr.DataArray:
+    def fuse(self, msi: ImageLike | None = None, **settings: Any) -> xr.DataArray:
         """Give this cube the detail of the fine image `msi`; see `cmlptr_geo.fuse`."""
         return api.fuse(self._array, msi, **settings)
 
-    def uncertainty(self, msi: Image | None = None, **settings: Any) -> xr.DataArray:
+    def uncertainty(self, msi: ImageLike | None = None, **settings: Any) -> xr.DataArray:
         """Predict the error of this cube's fusion with `msi`; see `cmlptr_geo.uncertainty`."""
         return api.uncertainty(self._array, msi, **settings)
 
-    def self_check(self, msi: Image | None = None, **settings: Any) -> SelfCheck:
+    def self_check(self, msi: ImageLike | None = None, **settings: Any) -> SelfCheck:
         """Score this cube's fusion with `msi`; see `cmlptr_geo.self_check`."""
         return api.self_check(self._array, msi, **settings)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from cmlptr_geo.align import Image
+from cmlptr_geo.align import ImageLike
 from cmlptr_geo.catalog import CHOICE_TAG, find
 from cmlptr_geo.fusion import Plan, plan, prepare
 from cmlptr_geo.quality.self_check import SelfCheck, check_fusion
@@ -15,7 +15,7 @@ from cmlptr_geo.settings import CatalogSettings, FuseSettings, ReadSettings, sho
 
 
 @shows_keywords(FuseSettings, CatalogSettings)
-def fuse(hsi: Image, msi: Image | None = None, **settings: Any) -> xr.DataArray:
+def fuse(hsi: ImageLike, msi: ImageLike | None = None, **settings: Any) -> xr.DataArray:
     """Give a hyperspectral cube the detail of a finer image of the same place.
 
     A bounded sample is read at once, to calibrate. The rest is computed tile by tile when it is
@@ -47,7 +47,7 @@ def fuse(hsi: Image, msi: Image | None = None, **settings: Any) -> xr.DataArray:
 
 
 @shows_keywords(FuseSettings, CatalogSettings)
-def uncertainty(hsi: Image, msi: Image | None = None, **settings: Any) -> xr.DataArray:
+def uncertainty(hsi: ImageLike, msi: ImageLike | None = None, **settings: Any) -> xr.DataArray:
     """Predict the error of `fuse(hsi, msi, **settings)`, pixel by pixel, with no reference.
 
     Returns
@@ -62,7 +62,7 @@ def uncertainty(hsi: Image, msi: Image | None = None, **settings: Any) -> xr.Dat
 
 
 @shows_keywords(FuseSettings, CatalogSettings)
-def self_check(hsi: Image, msi: Image | None = None, **settings: Any) -> SelfCheck:
+def self_check(hsi: ImageLike, msi: ImageLike | None = None, **settings: Any) -> SelfCheck:
     """Score the fusion of a pair without a ground truth, on a sample of bounded size.
 
     The result is degraded to each input and compared with it. Then both inputs are degraded by the
@@ -89,7 +89,9 @@ def self_check(hsi: Image, msi: Image | None = None, **settings: Any) -> SelfChe
     return check_fusion(fusion, fusion.sample)
 
 
-def _plan(hsi: Image, msi: Image | None, keywords: dict[str, Any]) -> tuple[Plan, dict[str, str]]:
+def _plan(
+    hsi: ImageLike, msi: ImageLike | None, keywords: dict[str, Any]
+) -> tuple[Plan, dict[str, str]]:
     """The plan, and the attributes that say where its fine images were found."""
     own = CatalogSettings.names()
     # A misspelt name goes to the group that can suggest the right one.

@@ -13,7 +13,7 @@ from affine import Affine
 from dask.tokenize import tokenize
 from scipy import sparse
 
-from cmlptr_geo.align.source import Source
+from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.core.arrays.decoding import Decoding
 from cmlptr_geo.core.grid import TOLERANCE, Grid, Window, intersect, is_empty, shape_of
 from cmlptr_geo.core.tiles import Tiling
@@ -22,7 +22,7 @@ from cmlptr_geo.readers import Reader
 _VALUES_AT_ONCE = 2**22
 
 
-def averaged(source: Source, grid: Grid, bands: list[int]) -> Source:
+def averaged(source: InputImage, grid: Grid, bands: list[int]) -> InputImage:
     """Some of the source's bands on a parallel, coarser `grid`. Only a bounded piece of the source
     is ever held, however large the window that is asked for."""
     mean = _AreaMean(

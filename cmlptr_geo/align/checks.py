@@ -8,15 +8,15 @@ import numpy as np
 from pyproj.exceptions import ProjError
 from rasterio.warp import transform_bounds
 
-from cmlptr_geo.align.dates import SAME_SIZE, Date, steps
-from cmlptr_geo.align.source import Source
+from cmlptr_geo.align.dates import SAME_SIZE, FineDate, steps
+from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.core.grid import Grid, is_empty
 from cmlptr_geo.core.mapping import shared_window
 from cmlptr_geo.core.polygons import Polygons
 from cmlptr_geo.errors import CmlptrError
 
 
-def pixel_ratio(cube: Source, fine: Source | Date) -> float:
+def pixel_ratio(cube: InputImage, fine: InputImage | FineDate) -> float:
     """The size of the cube's pixels in those of a date, which must overlap it and be finer."""
     grid = fine.grid
     try:
@@ -47,7 +47,7 @@ def pixel_ratio(cube: Source, fine: Source | Date) -> float:
     )
 
 
-def cube_bands(cube: Source, rank: int | None, on_the_map: bool) -> list[str]:
+def cube_bands(cube: InputImage, rank: int | None, on_the_map: bool) -> list[str]:
     """Returns the warnings. A cube from the bench may lack wavelengths; a product never does."""
     good = int(cube.bands.good.sum())
     if rank is not None and rank > good:
@@ -63,7 +63,7 @@ def cube_bands(cube: Source, rank: int | None, on_the_map: bool) -> list[str]:
     return [f"{cube.name} has no wavelengths, and nor will the output; {remedy}"]
 
 
-def resolution(res: float, finest: Date, cube: Source, ratio: float) -> None:
+def resolution(res: float, finest: FineDate, cube: InputImage, ratio: float) -> None:
     """`ratio` is the size of the cube's pixels in those of size `res`."""
     least = max(finest.grid.pixel_size)
     if res * SAME_SIZE < least or ratio <= SAME_SIZE:

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cmlptr_geo.align.dates import Date
+from cmlptr_geo.align.dates import FineDate
+from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.align.pair import Pair
-from cmlptr_geo.align.source import Source
 from cmlptr_geo.core.grid import Grid
 from cmlptr_geo.core.mapping import covered
 from cmlptr_geo.core.patch import Patch
@@ -22,7 +22,7 @@ _FILL = "or pass --fill-gaps to fill it from the cube alone"
 
 
 def footprint_warnings(
-    cube: Source, dates: Sequence[Date], box: Grid | None, aoi: Polygons | None
+    cube: InputImage, dates: Sequence[FineDate], box: Grid | None, aoi: Polygons | None
 ) -> list[str]:
     """Only the part of the cube that was asked for counts, and only where it has data."""
     step = max(cube.grid.shape) / _POINTS
@@ -62,7 +62,7 @@ def mask_warnings(pair: Pair, patches: Sequence[Patch]) -> list[str]:
     ]
 
 
-def _with_data(cube: Source, rows: np.ndarray, cols: np.ndarray) -> float:
+def _with_data(cube: InputImage, rows: np.ndarray, cols: np.ndarray) -> float:
     """The share of some positions at which the cube has data, from a few of them."""
     chosen = np.sort(np.random.default_rng(0).permutation(len(rows))[:_PROBES])
     height, width = cube.grid.shape

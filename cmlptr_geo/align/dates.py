@@ -9,8 +9,8 @@ from functools import partial
 
 from cmlptr_geo.align.averaging import averaged
 from cmlptr_geo.align.cutter import Cutter
+from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.align.resolutions import native_grids
-from cmlptr_geo.align.source import Source
 from cmlptr_geo.align.views import View, is_parallel, native_view, output_view
 from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.core.grid import Grid, Window
@@ -23,10 +23,10 @@ SAME_SIZE = 1.02
 
 
 @dataclass(frozen=True, eq=False)
-class Feed:
+class BandGroup:
     """A source, and the layers that are cut from one read of it."""
 
-    source: Source
+    source: InputImage
     views: tuple[View, ...]
 
     @property
@@ -38,14 +38,14 @@ class Feed:
 
 
 @dataclass(frozen=True, eq=False)
-class Date:
+class FineDate:
     """`natives` has each grid that good bands were measured on, finest first, with those bands."""
 
-    source: Source
+    source: InputImage
     natives: tuple[tuple[Grid, list[int]], ...]
 
     @classmethod
-    def of(cls, source: Source, cube: Grid) -> Date:
+    def of(cls, source: InputImage, cube: Grid) -> FineDate:
         """Pixels under the cube are looked at, for fill and for bands that were enlarged."""
         source = source.examined(shared_window(source.grid, cube))
         return cls(source, tuple(native_grids(source.array, source.grid, source.bands.good)))
@@ -63,7 +63,7 @@ class Date:
         """That of its finest bands."""
         return self.natives[0][0].upright()
 
-    def feeds(self, output: Grid, shared: Window, coarse: View) -> tuple[Feed, ...]:
+    def band_groups(self, output: Grid, shared: Window, coarse: View) -> tuple[BandGroup, ...]:
         """Its layers: one on the output's pixels, then the coarser ones that add to the cube.
 
         `shared` is the window of the output in which grids are compared.
@@ -85,7 +85,7 @@ class Date:
         if not finer:
             first = on_output(self.grid, source.grid, bands=natives[0][1])
             rest = (on_native(grid, source.grid, bands=bands) for grid, bands in coarser)
-            return (Feed(source, (first, *rest)),)
+            return (BandGroup(source, (first, *rest)),)
 
         if is_parallel(self.grid, output):
             target = output.cut(footprint(output, self.grid))
@@ -94,7 +94,9 @@ class Date:
         together = sorted(band for _, bands in natives[:joined] for band in bands)
         layers = [(on_output, target, together), *((on_native, *layer) for layer in coarser)]
         return tuple(
-            Feed(averaged(source, grid, bands), (view(grid, grid, bands=[*range(len(bands))]),))
+            BandGroup(
+                averaged(source, grid, bands), (view(grid, grid, bands=[*range(len(bands))]),)
+            )
             for view, grid, bands in layers
         )
 

@@ -15,9 +15,10 @@ import numpy as np
 from dask.tokenize import tokenize
 
 from cmlptr_geo.align.cutter import Cutter, TileFunction, TileJob, by_date, is_blank, run_tile
-from cmlptr_geo.align.dates import Feed
-from cmlptr_geo.align.source import Source
+from cmlptr_geo.align.dates import BandGroup
+from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.align.views import View
+from cmlptr_geo.core.account import Account, merged
 from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.core.grid import NOWHERE, Grid, Window, intersect
 from cmlptr_geo.core.patch import Layer, Patch
@@ -34,7 +35,7 @@ class Pair:
 
     Windows are in output pixels. They are clipped to `extent`, which holds all dates, and may reach
     past `grid` where the images do. `area` is what the output would be without bounds or `aoi`.
-    `leaders` are the dates that are fine enough to set the grid; the first date has set this one.
+    `reference_dates` are those that are fine enough to set the grid; the first has set this one.
     `warnings` have been raised already.
     """
 
@@ -43,12 +44,18 @@ class Pair:
     area: Window
     aoi: Polygons | None
     fill_gaps: bool
-    leaders: tuple[int, ...]
+    reference_dates: tuple[int, ...]
     input_files: tuple[Path, ...]
     warnings: tuple[str, ...]
-    _cube: Feed
-    _dates: tuple[tuple[Feed, ...], ...]
-    _led_by: Callable[[int], Pair]
+    _entries: Account
+    _cube: BandGroup
+    _dates: tuple[tuple[BandGroup, ...], ...]
+    _with_reference: Callable[[int], Pair]
+
+    @cached_property
+    def account(self) -> Account:
+        """Every file, layer and date that was given, and the causes of missing pixels."""
+        return merged(self._entries)
 
     @property
     def cube_view(self) -> View:
@@ -67,7 +74,9 @@ class Pair:
     @cached_property
     def date_bands(self) -> tuple[tuple[Bands, ...], ...]:
         """For each date, the good bands of each layer."""
-        return tuple(tuple(bands for feed in date for bands in feed.bands) for date in self._dates)
+        return tuple(
+            tuple(bands for group in date for bands in group.bands) for date in self._dates
+        )
 
     @property
     def fine_bands(self) -> tuple[Bands, ...]:
@@ -97,17 +106,17 @@ class Pair:
     def token(self) -> str:
         """The same for the same pixels, bands and geometry, in any process."""
         crs = self.grid.crs and self.grid.crs.to_wkt()
-        feeds = [self._cube, *self._fine]
-        geometry = crs, self.grid.transform, self.grid.shape, [feed.views for feed in feeds]
+        band_groups = [self._cube, *self._fine]
+        geometry = crs, self.grid.transform, self.grid.shape, [group.views for group in band_groups]
         return tokenize(
-            [feed.source for feed in feeds],
+            [group.source for group in band_groups],
             (self.cube_bands, self.date_bands),
             (repr(geometry), self.aoi and self.aoi.parts, self.fill_gaps),
         )
 
-    def led_by(self, index: int) -> Pair:
-        """The same inputs on the grid of one of the `leaders`, which moves to the front."""
-        return self._led_by(index) if index else self
+    def with_reference(self, index: int) -> Pair:
+        """The same inputs on the grid of one of the `reference_dates`, which moves to the front."""
+        return self._with_reference(index) if index else self
 
     def patches(self, windows: Sequence[Window], margin: int) -> list[Patch]:
         """Read each window of every date now, with the pixels of the cube whose centres lie within
@@ -117,8 +126,8 @@ class Pair:
         """
         windows = [intersect(window, self.extent) for window in windows]
         cut = [
-            _layers(feed.source, cutter, windows)
-            for feed, cutter in zip(self._fine, self._fine_cutters(margin), strict=True)
+            _layers(group.source, cutter, windows)
+            for group, cutter in zip(self._fine, self._fine_cutters(margin), strict=True)
         ]
         fines = [
             by_date(layers, self._counts, window)
@@ -180,8 +189,8 @@ class Pair:
         )
 
     @property
-    def _fine(self) -> list[Feed]:
-        return [feed for date in self._dates for feed in date]
+    def _fine(self) -> list[BandGroup]:
+        return [group for date in self._dates for group in date]
 
     @property
     def _counts(self) -> tuple[int, ...]:
@@ -189,20 +198,20 @@ class Pair:
 
     def _fine_cutters(self, margin: int) -> tuple[Cutter, ...]:
         return tuple(
-            feed.cutter(
+            group.cutter(
                 tuple(
                     min(margin, math.ceil(_MOST_BAND_MARGIN * max(view.step)))
                     * (view is not date[0].views[0])
-                    for view in feed.views
+                    for view in group.views
                 )
             )
             for date in self._dates
-            for feed in date
+            for group in date
         )
 
     def _blocks(self, job: TileJob, token: str) -> list[da.Array | None]:
-        """Each tile's window of the cube and of every feed; None where tasks read their own."""
-        sources = [feed.source for feed in (self._cube, *self._fine)]
+        """Each tile's window of the cube and of every group; None where tasks read their own."""
+        sources = [group.source for group in (self._cube, *self._fine)]
         if all(source.reader for source in sources):
             return [None] * len(sources)
         windows = {i: None if job.is_outside(i) else job.window(i) for i in job.tiling}
@@ -219,5 +228,7 @@ class Pair:
         ]
 
 
-def _layers(source: Source, cutter: Cutter, windows: Sequence[Window]) -> list[tuple[Layer, ...]]:
+def _layers(
+    source: InputImage, cutter: Cutter, windows: Sequence[Window]
+) -> list[tuple[Layer, ...]]:
     return list(map(cutter.layers, windows, source.read([cutter.needs(w) for w in windows])))

@@ -16,11 +16,12 @@ from affine import Affine
 from cmlptr_geo import readers
 from cmlptr_geo.align import checks, coverage
 from cmlptr_geo.align.aoi import aoi_file, read_aoi
-from cmlptr_geo.align.dates import SAME_SIZE, Date, Feed
+from cmlptr_geo.align.dates import SAME_SIZE, BandGroup, FineDate
+from cmlptr_geo.align.inputs import ImageLike, InputImage
 from cmlptr_geo.align.pair import Pair
-from cmlptr_geo.align.source import Image, Source
 from cmlptr_geo.align.unreferenced import on_one_map
-from cmlptr_geo.align.views import Warped, parallel_view
+from cmlptr_geo.align.views import WarpedView, parallel_view
+from cmlptr_geo.core.account import Entry
 from cmlptr_geo.core.grid import (
     NOWHERE,
     Grid,
@@ -38,21 +39,21 @@ from cmlptr_geo.settings import FuseSettings
 
 logger = logging.getLogger(__name__)
 
-_Fine = TypeVar("_Fine", Source, Date)
+_Fine = TypeVar("_Fine", InputImage, FineDate)
 _MOST_TESTED = 2**24  # pixels around an area, to see that it holds any
 
 
-def align(hsi: Image, msi: Image, settings: FuseSettings) -> Pair:
+def align(hsi: ImageLike, msi: ImageLike, settings: FuseSettings) -> Pair:
     """Place the cube and all dates on the finest grid, cut to where the cube meets any date."""
-    cube = Source.of(hsi, "the cube", "hsi")
-    pair = pair_up(cube, Source.dates(msi, "the fine image", "msi"), settings)
+    cube = InputImage.of(hsi, "the cube", "hsi")
+    pair = pair_up(cube, InputImage.dates(msi, "the fine image", "msi"), settings)
     _log(pair)
     for message in pair.warnings:
         warnings.warn(message, CmlptrWarning, stacklevel=4)
     return pair
 
 
-def pair_up(cube: Source, sources: Sequence[Source], settings: FuseSettings) -> Pair:
+def pair_up(cube: InputImage, sources: Sequence[InputImage], settings: FuseSettings) -> Pair:
     """As `align`, but in silence."""
     files = [*cube.files, *(file for source in sources for file in source.files)]
     aoi = None if settings.aoi is None else read_aoi(settings.aoi)
@@ -62,15 +63,15 @@ def pair_up(cube: Source, sources: Sequence[Source], settings: FuseSettings) -> 
     files += [file.resolve() for file in named if file and file.is_file()]
 
     on_the_map = bool(cube.grid.crs) and not cube.grid.transform.is_identity
-    cube, sources, doubts = on_one_map(cube, sources)
-    sources = list(_fusable(cube, sources, doubts))
-    doubts += checks.cube_bands(cube, settings.rank, on_the_map)
+    cube, sources, notes = on_one_map(cube, sources)
+    sources = list(_fusable(cube, sources, notes))
+    notes += checks.cube_bands(cube, settings.rank, on_the_map)
     # Only now are pixels looked at. They may show that a date is coarser than it says.
-    ratios = _fusable(cube, [Date.of(source, cube.grid) for source in sources], doubts)
+    ratios = _fusable(cube, [FineDate.of(source, cube.grid) for source in sources], notes)
     cube = cube.examined()
 
-    leaders = _leaders(cube, ratios, settings.res)
-    crs = leaders[0].grid.crs
+    reference_dates = _reference_dates(cube, ratios, settings.res)
+    crs = reference_dates[0].grid.crs
     box = None
     if settings.bounds is not None:
         left, bottom, right, top = settings.bounds
@@ -78,27 +79,34 @@ def pair_up(cube: Source, sources: Sequence[Source], settings: FuseSettings) -> 
     if aoi and not (aoi.crs and crs and (crs.is_projected or crs.is_geographic)):
         aoi = replace(aoi, crs=crs)
     if not settings.fill_gaps:
-        doubts += coverage.footprint_warnings(cube, list(ratios), box, aoi)
+        notes += coverage.footprint_warnings(cube, list(ratios), box, aoi)
     inputs = _Inputs(
-        cube, tuple(ratios), leaders, settings, box, aoi, tuple(dict.fromkeys(files)), tuple(doubts)
+        cube,
+        tuple(ratios),
+        reference_dates,
+        settings,
+        box,
+        aoi,
+        tuple(dict.fromkeys(files)),
+        tuple(notes),
     )
-    return inputs.led_by(inputs.dates.index(leaders[0]))
+    return inputs.with_reference(inputs.dates.index(reference_dates[0]))
 
 
 @dataclass(frozen=True)
 class _Inputs:
     """All that a pair is made of, but for the choice of the date that sets its grid."""
 
-    cube: Source
-    dates: tuple[Date, ...]
-    leaders: tuple[Date, ...]
+    cube: InputImage
+    dates: tuple[FineDate, ...]
+    reference_dates: tuple[FineDate, ...]
     settings: FuseSettings
     box: Grid | None
     aoi: Polygons | None
     files: tuple[Path, ...]
     warnings: tuple[str, ...]
 
-    def led_by(self, index: int) -> Pair:
+    def with_reference(self, index: int) -> Pair:
         cube, settings = self.cube, self.settings
         dates = (self.dates[index], *self.dates[:index], *self.dates[index + 1 :])
         grid = dates[0].grid
@@ -119,12 +127,13 @@ class _Inputs:
             area,
             self.aoi and self.aoi.on(output),
             settings.fill_gaps,
-            tuple(number for number, date in enumerate(dates) if date in self.leaders),
+            tuple(number for number, date in enumerate(dates) if date in self.reference_dates),
             self.files,
             self.warnings,
-            Feed(cube, (coarse,)),
-            tuple(date.feeds(output, area, coarse) for date in dates),
-            replace(self, dates=dates).led_by,
+            tuple(Entry("note", (), True, text, warning=True) for text in self.warnings),
+            BandGroup(cube, (coarse,)),
+            tuple(date.band_groups(output, area, coarse) for date in dates),
+            replace(self, dates=dates).with_reference,
         )
 
     def _chosen(self, grid: Grid, covers: Sequence[tuple[Grid, ...]], shared: Window) -> Window:
@@ -150,8 +159,8 @@ class _Inputs:
         return window
 
 
-def _fusable(cube: Source, images: Sequence[_Fine], doubts: list[str]) -> dict[_Fine, float]:
-    """Those that can be fused, with their pixel ratios. The others are added to `doubts`."""
+def _fusable(cube: InputImage, images: Sequence[_Fine], notes: list[str]) -> dict[_Fine, float]:
+    """Those that can be fused, with their pixel ratios. The others are added to `notes`."""
     ratios, refusals = {}, []
     for image in images:
         try:
@@ -160,7 +169,7 @@ def _fusable(cube: Source, images: Sequence[_Fine], doubts: list[str]) -> dict[_
             refusals.append(refusal)
     if not ratios:
         raise refusals[0]
-    doubts += [f"leaving out a date, as {refusal}" for refusal in refusals]
+    notes += [f"leaving out a date, as {refusal}" for refusal in refusals]
     return ratios
 
 
@@ -172,7 +181,9 @@ def _enclosing(windows: list[Window]) -> Window:
     return enclose([window for window in windows if not is_empty(window)] or [NOWHERE])
 
 
-def _leaders(cube: Source, ratios: dict[Date, float], res: float | None) -> tuple[Date, ...]:
+def _reference_dates(
+    cube: InputImage, ratios: dict[FineDate, float], res: float | None
+) -> tuple[FineDate, ...]:
     """The dates that are as fine as the output will be. `ratios` has the cube's pixel in theirs."""
     finest = max(ratios, key=ratios.__getitem__)
     wanted = ratios[finest]
@@ -189,7 +200,7 @@ def _leaders(cube: Source, ratios: dict[Date, float], res: float | None) -> tupl
 
 
 def _log(pair: Pair) -> None:
-    if isinstance(pair.cube_view, Warped):
+    if isinstance(pair.cube_view, WarpedView):
         logger.info("%s is warped onto a grid parallel to that of %s", *pair.names)
     for name, time in zip(pair.date_names, pair.date_times, strict=True):
         if time is not None and pair.cube_time is not None:

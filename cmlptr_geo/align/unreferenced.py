@@ -9,16 +9,18 @@ import numpy as np
 from affine import Affine
 
 from cmlptr_geo.align.dates import SAME_SIZE
-from cmlptr_geo.align.source import Source
+from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.core.grid import Grid, is_empty
 from cmlptr_geo.core.mapping import shared_window
 from cmlptr_geo.errors import CmlptrError
 
 
-def on_one_map(cube: Source, dates: Sequence[Source]) -> tuple[Source, list[Source], list[str]]:
+def on_one_map(
+    cube: InputImage, dates: Sequence[InputImage]
+) -> tuple[InputImage, list[InputImage], list[str]]:
     """The images in coordinates that can be compared, and warnings of what was assumed."""
-    doubts: list[str] = []
-    placed: list[Source] = []
+    notes: list[str] = []
+    placed: list[InputImage] = []
     cube = _without_idle_crs(cube)
     for fine in map(_without_idle_crs, dates):
         systems = bool(cube.grid.crs) + bool(fine.grid.crs)
@@ -26,7 +28,7 @@ def on_one_map(cube: Source, dates: Sequence[Source]) -> tuple[Source, list[Sour
         if positioned and systems == 1:
             raise _system_needed(cube, fine)
         if positioned and not systems and _fit_as_they_are(cube.grid, fine.grid):
-            doubts.append(
+            notes.append(
                 f"neither {cube.name} nor {fine.name} has a coordinate system, so they are taken "
                 "to share one, and the output has none; give it with --hsi-crs and --msi-crs"
             )
@@ -36,16 +38,16 @@ def on_one_map(cube: Source, dates: Sequence[Source]) -> tuple[Source, list[Sour
                 lacking = fine = _stretched(fine, cube.grid)
             else:
                 lacking = cube = _stretched(cube, fine.grid)
-            doubts.append(
+            notes.append(
                 f"{lacking.name} is not georeferenced, so it is taken to cover the same ground as "
                 f"{(cube if lacking is fine else fine).name}"
                 + ("" if cube.grid.crs else "; the output has no CRS")
             )
         placed.append(fine)
-    return cube, placed, doubts
+    return cube, placed, notes
 
 
-def _without_idle_crs(source: Source) -> Source:
+def _without_idle_crs(source: InputImage) -> InputImage:
     """A coordinate system means nothing without a position in it."""
     grid = source.grid
     return replace(source, grid=replace(grid, crs=None)) if grid.transform.is_identity else source
@@ -62,13 +64,13 @@ def _fit_as_they_are(cube: Grid, fine: Grid) -> bool:
     return coarser and not is_empty(shared_window(fine, cube))
 
 
-def _stretched(source: Source, over: Grid) -> Source:
+def _stretched(source: InputImage, over: Grid) -> InputImage:
     shape = source.grid.shape
     down, across = np.divide(over.shape, shape).tolist()
     return replace(source, grid=Grid(over.crs, over.transform @ Affine.scale(across, down), shape))
 
 
-def _check_shapes(cube: Source, fine: Source) -> None:
+def _check_shapes(cube: InputImage, fine: InputImage) -> None:
     """Over the same ground, the sides are in one ratio, to within a pixel of the smaller image."""
     (rows, cols), (height, width) = sorted([cube.grid.shape, fine.grid.shape])
     if abs(rows * width - cols * height) <= max(height, width):
@@ -81,7 +83,7 @@ def _check_shapes(cube: Source, fine: Source) -> None:
     )
 
 
-def _system_needed(cube: Source, fine: Source) -> CmlptrError:
+def _system_needed(cube: InputImage, fine: InputImage) -> CmlptrError:
     lacking, other, prefix = (fine, cube, "msi") if cube.grid.crs else (cube, fine, "hsi")
     code = other.grid.crs and other.grid.crs.to_authority()
     hint = f" ({other.name} is in {':'.join(code)})" if code else ""

@@ -57,7 +57,7 @@ class View(ABC):
 
 
 @dataclass(frozen=True)
-class Picked(View):
+class IndexView(View):
     """Each pixel is one of the input's, as it is."""
 
     to_input: Affine
@@ -86,7 +86,7 @@ class Picked(View):
 
 
 @dataclass(frozen=True)
-class Warped(View):
+class WarpedView(View):
     """Each pixel is interpolated at its exact place in the input."""
 
     to_input: PixelMap
@@ -107,7 +107,7 @@ class Warped(View):
 
 
 @dataclass(frozen=True)
-class Chained(View):
+class ChainedView(View):
     """`outer` looks at the pixels that `inner` picks, such as bands that were stored repeated."""
 
     outer: View
@@ -132,7 +132,7 @@ def native_view(
     if is_parallel(native, output):
         rows, cols = _axes(~output.transform @ native.transform, native.shape)
         to_input = ~stacked.transform @ native.transform
-        return Picked(rows, cols, tuple(bands), stacked.window, to_input)
+        return IndexView(rows, cols, tuple(bands), stacked.window, to_input)
     outer = parallel_view(native, len(bands), output, shared, output, may_blur=False)
     return _chained(outer, native, stacked, bands)
 
@@ -148,7 +148,7 @@ def output_view(
     grid = output.cut(footprint(output, native))
     rows, cols = _axes(~output.transform @ grid.transform, grid.shape)
     every = tuple(range(len(bands)))
-    outer = Warped(rows, cols, every, native.window, PixelMap.between(grid, native), False)
+    outer = WarpedView(rows, cols, every, native.window, PixelMap.between(grid, native), False)
     return _chained(outer, native, stacked, bands)
 
 
@@ -160,7 +160,7 @@ def is_parallel(grid: Grid, other: Grid) -> bool:
 
 def _chained(outer: View, native: Grid, stacked: Grid, bands: list[int]) -> View:
     inner = native_view(native, stacked, native, native.window, bands)
-    return Chained(outer.rows, outer.cols, inner.bands, inner.extent, outer, inner)
+    return ChainedView(outer.rows, outer.cols, inner.bands, inner.extent, outer, inner)
 
 
 def parallel_view(
@@ -185,7 +185,7 @@ def parallel_view(
         back_x, back_y = parallel.a < 0, parallel.e < 0
         flip = Affine(1 - 2 * back_x, 0, width * back_x, 0, 1 - 2 * back_y, height * back_y)
         rows, cols = _axes(from_fine @ ~parallel @ flip, cube.shape)
-        return Picked(rows, cols, bands, cube.window, flip)
+        return IndexView(rows, cols, bands, cube.window, flip)
 
     # One pixel of the new grid is centred on one of the cube's, so a quarter turn changes nothing.
     steps = 1 / math.hypot(linear.a, linear.d), 1 / math.hypot(linear.b, linear.e)
@@ -198,7 +198,7 @@ def parallel_view(
     rows, cols = _axes(~output.transform @ grid.transform, grid.shape)
     turn = math.degrees(math.atan2(linear.d, linear.a)) % 90
     smooth = may_blur and _OBLIQUE < turn < 90 - _OBLIQUE
-    return Warped(rows, cols, bands, cube.window, PixelMap.between(grid, cube), smooth)
+    return WarpedView(rows, cols, bands, cube.window, PixelMap.between(grid, cube), smooth)
 
 
 def _axes(to_output: Affine, shape: tuple[int, int]) -> tuple[Axis, Axis]:

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from cmlptr_geo.align import Image, checks
+from cmlptr_geo.align import ImageLike, checks
 from cmlptr_geo.align.aoi import read_aoi
-from cmlptr_geo.align.source import Source
+from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.catalog.area import Area
 from cmlptr_geo.catalog.candidates import open_day, search
 from cmlptr_geo.catalog.choice import Choice, Verdict
@@ -32,7 +32,7 @@ logger = logging.getLogger(__name__)
 
 
 def find(
-    hsi: Image,
+    hsi: ImageLike,
     settings: CatalogSettings,
     fusing: FuseSettings,
     reading: ReadSettings,
@@ -44,7 +44,7 @@ def find(
 
     provider = provider_of(settings.catalog or "")
     with warnings.catch_warnings(action="ignore", category=CmlptrWarning):  # the fusion gives them
-        cube = Source.of(hsi, "the cube", "hsi")
+        cube = InputImage.of(hsi, "the cube", "hsi")
     day = _day_of(cube, settings)
     checks.cube_bands(cube, fusing.rank, on_the_map=True)
     area = Area.of(cube.grid, None if fusing.aoi is None else read_aoi(fusing.aoi))
@@ -72,7 +72,7 @@ def find(
     return choice, [opened(items) for items in taken]
 
 
-def _day_of(cube: Source, settings: CatalogSettings) -> date:
+def _day_of(cube: InputImage, settings: CatalogSettings) -> date:
     """The day to search around. All that the cube lacks for a search is said at once."""
     crs, lacks = cube.grid.crs, {}
     if not (crs and (crs.is_projected or crs.is_geographic)) or cube.grid.transform.is_identity:

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from cmlptr_geo.align import checks
-from cmlptr_geo.align.source import Source
+from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.catalog import agreement, sampling
 from cmlptr_geo.catalog.area import Area
 from cmlptr_geo.catalog.candidates import Candidate
@@ -31,7 +31,7 @@ class Trial:
     """What has been read of a candidate, and how it fared."""
 
     candidate: Candidate
-    source: Source | None = None
+    source: InputImage | None = None
     samples: list[np.ndarray] = field(default_factory=list)
     score: agreement.Score | None = None
     failure: str | None = None
@@ -64,7 +64,7 @@ class Trial:
 
 def ranked(
     candidates: Sequence[Candidate],
-    cube: Source,
+    cube: InputImage,
     area: Area,
     open_day: Callable[[Sequence[Any]], xr.DataArray],
     most: int,
@@ -82,7 +82,7 @@ def ranked(
             return
         try:
             if not trial.source:
-                trial.source = Source.of(open_day(trial.candidate.items), "an item", "msi")
+                trial.source = InputImage.of(open_day(trial.candidate.items), "an item", "msi")
                 checks.pixel_ratio(cube, trial.source)
             for window in windows[len(trial.samples) :]:
                 trial.samples.append(sampling.fine_sample(trial.source, area, window))

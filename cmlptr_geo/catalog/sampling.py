@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from cmlptr_geo.align.averaging import averaged
 from cmlptr_geo.align.dates import steps
-from cmlptr_geo.align.source import Source
+from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.catalog.agreement import FINE_MARGIN, MOST_SHIFT, STEPS
 from cmlptr_geo.catalog.area import Area
 from cmlptr_geo.core.grid import Window, grow, intersect, is_empty, relative, shape_of
@@ -22,7 +22,7 @@ _BANDS = 24
 _MOST_TRIED = 200
 
 
-def cube_samples(cube: Source, area: Area, count: int) -> list[tuple[Window, np.ndarray]]:
+def cube_samples(cube: InputImage, area: Area, count: int) -> list[tuple[Window, np.ndarray]]:
     """Up to `count` windows with data, each with some bands of the cube in and around it."""
     good = np.flatnonzero(cube.bands.good)
     bands = good[np.unique(np.linspace(0, len(good) - 1, _BANDS).round().astype(int))]
@@ -39,7 +39,7 @@ def cube_samples(cube: Source, area: Area, count: int) -> list[tuple[Window, np.
     return [(window, _values(cube, grow(window, MOST_SHIFT))[bands]) for window in windows]
 
 
-def fine_sample(fine: Source, area: Area, window: Window) -> np.ndarray:
+def fine_sample(fine: InputImage, area: Area, window: Window) -> np.ndarray:
     """The good bands over a window of the cube and its margin, at `STEPS` points a coarse pixel."""
     window = grow(window, FINE_MARGIN)
     under = area.cube.cut(window)
@@ -55,7 +55,7 @@ def fine_sample(fine: Source, area: Area, window: Window) -> np.ndarray:
     return np.stack([ndimage.map_coordinates(v, np.array(at) - 0.5, order=1) for v in values])
 
 
-def _values(source: Source, window: Window) -> np.ndarray:
+def _values(source: InputImage, window: Window) -> np.ndarray:
     """NaN where the window reaches past the image."""
     values = np.full((len(source.bands), *shape_of(window)), np.nan, np.float32)
     if not is_empty(held := intersect(window, source.grid.window)):

@@ -12,7 +12,7 @@ import click
 import numpy as np
 import xarray as xr
 
-from cmlptr_geo.align.source import Source
+from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.cli.options import settings_options
 from cmlptr_geo.core.arrays.labelled import bands_of
 from cmlptr_geo.core.arrays.times import time_of
@@ -90,7 +90,7 @@ def _band_facts(array: xr.DataArray, layers: Sequence[int]) -> Iterator[_Facts]:
     assert reader is not None
     seen = _bands_with_data(reader)
     if bands.good.any():
-        array = Source.of(array, "the image", "msi").examined(grid.window).array
+        array = InputImage.of(array, "the image", "msi").examined(grid.window).array
     for i, own in enumerate(own_grids(array, grid.transform)):
         centre, width = (float(v[i]) if v[i] > 0 else None for v in (bands.wavelength, bands.fwhm))
         yield {

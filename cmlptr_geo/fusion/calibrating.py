@@ -17,13 +17,13 @@ def calibrated(plan: Plan, tuning: Tuning, reach: int = REACHES[0]) -> tuple[Pla
     first: list[Patch] = []
     patches, led = plan.sample(reach, first), plan
     with one_blas_thread():
-        leaders = plan.pair.leaders
+        leaders = plan.pair.reference_dates
         if (
             patches
             and len(leaders) > 1
             and (best := best_date(patches, plan.inputs, leaders, reach))
         ):
-            led = replace(plan, pair=plan.pair.led_by(best))
+            led = replace(plan, pair=plan.pair.with_reference(best))
             patches = [patch.led_by(best) for patch in patches]
             if led.grid != plan.grid:
                 patches = led.sample(reach)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from cmlptr_geo.align import Image, Pair, align
+from cmlptr_geo.align import ImageLike, Pair, align
 from cmlptr_geo.core.grid import Grid
 from cmlptr_geo.core.patch import Patch, Window
 from cmlptr_geo.core.tiles import Tiling
@@ -66,7 +66,9 @@ class Plan:
         return sample.draw(self.pair.patches, self.area, max(self.pair.ratio), reach, first)
 
 
-def plan(hsi: Image, msi: Image, settings: FuseSettings, memory_limit: int | None = None) -> Plan:
+def plan(
+    hsi: ImageLike, msi: ImageLike, settings: FuseSettings, memory_limit: int | None = None
+) -> Plan:
     """Check the pair, and lay out the tiles.
 
     `memory_limit` is the bytes that a worker has for each of its threads. By default the active

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -13,9 +12,10 @@ import numpy as np
 from affine import Affine
 from rasterio.crs import CRS
 
+from cmlptr_geo.core.account import warn
 from cmlptr_geo.core.arrays.labelled import nanometres_per_unit
 from cmlptr_geo.core.bands import Bands, Curve
-from cmlptr_geo.errors import CmlptrError, CmlptrWarning
+from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.settings import ReadSettings
 
@@ -170,10 +170,6 @@ def warn_unmasked(mask: object, fault: str, settings: ReadSettings) -> None:
             f"the mask {mask} is {fault}, so clouds may stay in; download it, or give another"
             f" mask, or 'none', to {option('mask')}"
         )
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, CmlptrWarning, stacklevel=2)
 
 
 def _positive(values: Any, count: int) -> np.ndarray:

@@ -9,8 +9,8 @@ from pyproj import Transformer
 
 from cmlptr_geo import CmlptrWarning
 from cmlptr_geo.align import mask_warnings
+from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.align.pairing import pair_up
-from cmlptr_geo.align.source import Source
 from cmlptr_geo.readers import dates_of
 from cmlptr_geo.settings import FuseSettings
 from tests.align.helpers import aligned, whole
@@ -35,8 +35,8 @@ CUBE = image(30, (20, 30), bands=3)
 
 
 def paired(*dates, cube=CUBE, **settings):
-    sources = [Source.of(date, f"date {n}", "msi") for n, date in enumerate(dates)]
-    return pair_up(Source.of(cube, "the cube", "hsi"), sources, FuseSettings(**settings))
+    sources = [InputImage.of(date, f"date {n}", "msi") for n, date in enumerate(dates)]
+    return pair_up(InputImage.of(cube, "the cube", "hsi"), sources, FuseSettings(**settings))
 
 
 def misplacement(pair, layer):
@@ -102,12 +102,12 @@ def test_coarser_bands_keep_their_size(crs):
 def test_the_finest_dates_may_lead():
     pair = paired(image(15, (40, 60)), image(10, (60, 90)), image(10, (60, 90), 4, 4))
     assert pair.date_names == ("date 1", "date 0", "date 2")
-    assert pair.leaders == (0, 2)
-    other = pair.led_by(2)
+    assert pair.reference_dates == (0, 2)
+    other = pair.with_reference(2)
     assert other.date_names == ("date 2", "date 1", "date 0")
     assert other.grid.transform == Affine(10, 0, WEST + 4, 0, -10, NORTH - 4)
     assert other.token != pair.token
-    assert other.led_by(1).grid == pair.grid
+    assert other.with_reference(1).grid == pair.grid
 
 
 def test_a_date_that_cannot_serve_is_left_out_with_a_warning():

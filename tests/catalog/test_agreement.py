@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cmlptr_geo.align.source import Source
+from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.catalog import agreement, sampling
 from cmlptr_geo.catalog.area import Area
 from tests.scenes import make_scene
@@ -13,10 +13,10 @@ OTHER = make_scene((240, 240), bands=12, noise=0.002, seed=1).msi
 
 
 def ranked(*dates, hsi=SCENE.hsi, most=4):
-    cube = Source.of(hsi, "the cube", "hsi")
+    cube = InputImage.of(hsi, "the cube", "hsi")
     area = Area.of(cube.grid, None)
     windows, values = zip(*sampling.cube_samples(cube, area, 4), strict=True)
-    sources = [Source.of(date, "a date", "msi") for date in dates]
+    sources = [InputImage.of(date, "a date", "msi") for date in dates]
     samples = [np.stack([sampling.fine_sample(s, area, w) for w in windows]) for s in sources]
     return agreement.rank(np.stack(values), samples, [np.ones(1, bool)] * len(dates), most)
 

@@ -6,7 +6,7 @@ import rasterio
 import xarray as xr
 
 from cmlptr_geo import CmlptrError
-from cmlptr_geo.align.source import Source
+from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.core.arrays.times import time_in_name
 from cmlptr_geo.readers import open_raster
 from tests.readers.makers import assert_values, counts, grid, raster
@@ -18,7 +18,7 @@ DAYS = [dt.date(2024, 6, 2), dt.date(2024, 6, 17)]
 
 
 def dates(image):
-    return Source.dates(image, "the fine image", "msi")
+    return InputImage.dates(image, "the fine image", "msi")
 
 
 def assert_series(image, days=(None, None)):

@@ -9,8 +9,8 @@ from affine import Affine
 from rasterio.warp import Resampling, reproject, transform
 from scipy import ndimage
 
+from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.align.resolutions import native_grids
-from cmlptr_geo.align.source import Source
 from tests.readers.makers import UTM, grid, raster
 
 SIDE = 96
@@ -29,7 +29,7 @@ def enlarged(values, place, resampling):
 
 
 def examined(image):
-    source = Source.of(image, "the image", "msi")
+    source = InputImage.of(image, "the image", "msi")
     source = source.examined(source.grid.window)
     return source, native_grids(source.array, source.grid, source.bands.good)
 

@@ -4,7 +4,7 @@ import rasterio
 import rioxarray
 from scipy import ndimage
 
-from cmlptr_geo.align.source import Source
+from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.core.arrays import fill
 from cmlptr_geo.readers import open_raster, window_reader
 from tests.readers.makers import assert_values, counts, raster
@@ -19,7 +19,7 @@ OUTLINES = {
 
 
 def fused_values(image):
-    source = Source.of(image, "the image", "msi").examined()
+    source = InputImage.of(image, "the image", "msi").examined()
     return source.decoding(source.read([source.grid.window])[0])
 
 

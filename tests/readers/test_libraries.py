@@ -10,8 +10,8 @@ import rioxarray
 import xarray as xr
 from rasterio.warp import transform_bounds
 
+from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.align.resolutions import native_grids
-from cmlptr_geo.align.source import Source
 from cmlptr_geo.readers import open_raster
 from tests.readers.makers import UTM, counts, envi, grid, raster
 
@@ -24,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:::stackstac", "ignore:::odc")
 
 
 def sources(image):
-    found = Source.dates(image, "the fine image", "msi")
+    found = InputImage.dates(image, "the fine image", "msi")
     return [source.examined(source.grid.window) for source in found]
 
 

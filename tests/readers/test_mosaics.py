@@ -7,7 +7,7 @@ from affine import Affine
 from pyproj import Transformer
 
 from cmlptr_geo import CmlptrError, CmlptrWarning
-from cmlptr_geo.align.source import Source
+from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.readers import dates_of, input_files, open_pair, open_raster, window_reader
 from cmlptr_geo.settings import ReadSettings
 from tests.readers.makers import UTM, assert_values, counts, grid, raster, zipped
@@ -106,13 +106,13 @@ def test_a_tile_in_the_next_zone_is_interpolated_band_by_band(tmp_path):
 def test_a_cube_s_tiles_may_be_of_several_days_but_not_of_one_place(tmp_path):
     west, east = tile(tmp_path / "20240601.tif", (0, 12)), tile(tmp_path / "20240705.tif", (8, 20))
     with pytest.warns(CmlptrWarning, match="from 2024-06-01 to 2024-07-05"):
-        assert_values(Source.of([west, east], "the cube", "hsi").array, WHOLE)
+        assert_values(InputImage.of([west, east], "the cube", "hsi").array, WHOLE)
     again = tile(tmp_path / "20240808.tif", (0, 12))
     with pytest.raises(CmlptrError, match=r"2 dates .*hsi, date=.* 2024-06-01, 2024-08-08"):
-        Source.of([west, again], "the cube", "hsi")
+        InputImage.of([west, again], "the cube", "hsi")
     other = tile(tmp_path / "other.tif", (14, 20), tags=[{"wavelength": 900}] * 3)
     with pytest.raises(CmlptrError, match=r"other\.tif have different bands"):
-        Source.of([west, other], "the cube", "hsi")
+        InputImage.of([west, other], "the cube", "hsi")
 
 
 def test_paths_that_a_shell_has_expanded_stay_with_the_cube(tmp_path):

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cmlptr_geo.core.account import warn
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers.product import warn
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.readers.storage.limits import MAX_TABLE_CELLS
 from cmlptr_geo.readers.storage.text import read_text

@@ -8,12 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from cmlptr_geo.core.account import warn
 from cmlptr_geo.core.arrays.labelled import nanometres_per_unit, without_credentials
 from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.bands.sensors import band_key
 from cmlptr_geo.readers.bands.tables import UNIT, Column, quantity, read_table
-from cmlptr_geo.readers.product import make_bands, option, warn
+from cmlptr_geo.readers.product import make_bands, option
 from cmlptr_geo.readers.storage.files import File
 
 CENTRE = r"wave|wellenl|longueur|longitud|cent(er|re|ral)|lambda|λ|(^|[^a-z])(c?wv?l|cw)($|[^a-z])"

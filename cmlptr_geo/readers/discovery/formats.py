@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from cmlptr_geo.core.account import warn
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.discovery.deliveries import FAMILIES, is_auxiliary, leads_in
 from cmlptr_geo.readers.discovery.loose_files import (
@@ -22,7 +23,7 @@ from cmlptr_geo.readers.drivers.gdal import open_gdal
 from cmlptr_geo.readers.drivers.groups import array_shapes
 from cmlptr_geo.readers.drivers.hdf5 import has_dimension_scales, open_hdf5
 from cmlptr_geo.readers.masks.codes import code_of
-from cmlptr_geo.readers.product import Product, Source, option, warn
+from cmlptr_geo.readers.product import Product, Source, option
 from cmlptr_geo.readers.products import (
     band_files,
     dlr,

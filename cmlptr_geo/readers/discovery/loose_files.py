@@ -10,12 +10,13 @@ from itertools import takewhile
 
 import numpy as np
 
+from cmlptr_geo.core.account import warn
 from cmlptr_geo.readers.bands.sensors import nominal_bands
 from cmlptr_geo.readers.bands.tags import wavelengths_in_names
 from cmlptr_geo.readers.drivers import envi
 from cmlptr_geo.readers.drivers.gdal import with_image
 from cmlptr_geo.readers.masks.quality_files import open_quality
-from cmlptr_geo.readers.product import Product, option, warn
+from cmlptr_geo.readers.product import Product, option
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.settings import ReadSettings
 

@@ -14,6 +14,7 @@ import xarray as xr
 from affine import Affine
 from rasterio.crs import CRS
 
+from cmlptr_geo.core.account import warn
 from cmlptr_geo.core.arrays.labelled import bands_of
 from cmlptr_geo.core.arrays.times import time_dim, time_of
 from cmlptr_geo.core.bands import Bands
@@ -29,7 +30,7 @@ from cmlptr_geo.readers.arrays import (
 )
 from cmlptr_geo.readers.drivers.groups import Tree, open_array, open_tree
 from cmlptr_geo.readers.masks.codes import coded_layer
-from cmlptr_geo.readers.product import Image, Mask, Product, option, swath_error, warn
+from cmlptr_geo.readers.product import Image, Mask, Product, option, swath_error
 from cmlptr_geo.readers.stacking.times import time_in_tags
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.readers.storage.limits import MAX_DATES, MAX_SIDE, check_shape

@@ -12,11 +12,12 @@ from rasterio.crs import CRS
 from rasterio.errors import NotGeoreferencedWarning
 from rasterio.io import MemoryFile
 
+from cmlptr_geo.core.account import warn
 from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.bands.tables import quantity
 from cmlptr_geo.readers.bands.tags import wavelengths_in_names
-from cmlptr_geo.readers.product import check_length, make_bands, warn
+from cmlptr_geo.readers.product import check_length, make_bands
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.readers.storage.text import read_text
 from cmlptr_geo.settings import ReadSettings

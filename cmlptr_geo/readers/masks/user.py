@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cmlptr_geo.core.account import warn
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.drivers import cf, envi, matrices
 from cmlptr_geo.readers.drivers.gdal import open_gdal, open_mask
@@ -20,7 +21,7 @@ from cmlptr_geo.readers.masks.codes import (
     missing_layer,
     overlaps,
 )
-from cmlptr_geo.readers.product import Mask, Product, option, uses_masks, warn
+from cmlptr_geo.readers.product import Mask, Product, option, uses_masks
 from cmlptr_geo.readers.products import emit
 from cmlptr_geo.readers.stacking.placement import Part, finest
 from cmlptr_geo.readers.storage.files import File, matching

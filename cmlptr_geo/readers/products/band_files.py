@@ -10,6 +10,7 @@ from datetime import datetime
 
 import numpy as np
 
+from cmlptr_geo.core.account import warn
 from cmlptr_geo.core.arrays.times import time_in_name
 from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.errors import CmlptrError
@@ -17,7 +18,7 @@ from cmlptr_geo.readers.bands.sensors import band_key
 from cmlptr_geo.readers.drivers.gdal import holds_counts, open_gdal
 from cmlptr_geo.readers.masks.codes import code_of
 from cmlptr_geo.readers.masks.quality_files import open_quality
-from cmlptr_geo.readers.product import Image, Product, join_products, warn, warn_unmasked
+from cmlptr_geo.readers.product import Image, Product, join_products, warn_unmasked
 from cmlptr_geo.readers.stacking.times import time_in_file_name
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.settings import ReadSettings

@@ -7,6 +7,7 @@ from datetime import datetime
 
 import numpy as np
 
+from cmlptr_geo.core.account import warn
 from cmlptr_geo.core.bands import Curve
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.bands.sensors import (
@@ -17,7 +18,7 @@ from cmlptr_geo.readers.bands.sensors import (
     named_bands,
     sentinel2_satellite,
 )
-from cmlptr_geo.readers.product import Product, option, warn
+from cmlptr_geo.readers.product import Product, option
 from cmlptr_geo.readers.products.band_files import Family, Scene, open_scene, wanted
 from cmlptr_geo.readers.stacking.times import parse_time
 from cmlptr_geo.readers.storage.files import File

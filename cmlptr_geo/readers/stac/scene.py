@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from cmlptr_geo.core.account import warn
 from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.bands.sensors import SENTINEL2_60M
@@ -23,7 +24,6 @@ from cmlptr_geo.readers.product import (
     join_products,
     option,
     uses_masks,
-    warn,
     warn_unmasked,
 )
 from cmlptr_geo.readers.products import eopf, hls, landsat

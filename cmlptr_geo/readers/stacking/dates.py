@@ -12,12 +12,13 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from cmlptr_geo.core.account import warn
 from cmlptr_geo.core.arrays.labelled import bands_of, label
 from cmlptr_geo.core.arrays.times import as_datetime64, time_of
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.arrays import input_files, name_of, part_of
 from cmlptr_geo.readers.discovery import grouping
-from cmlptr_geo.readers.product import option, warn
+from cmlptr_geo.readers.product import option
 from cmlptr_geo.readers.stacking.layers import MULTISPECTRAL_BANDS
 from cmlptr_geo.readers.stacking.mosaic import common_grid, mosaic
 from cmlptr_geo.readers.stacking.placement import OWN_GRID, own_grids

@@ -31,13 +31,13 @@ from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.arrays import name_of
 from cmlptr_geo.readers.cleaning import cleaned, prepared
 
-Image = xr.DataArray | xr.Dataset | str | os.PathLike | readers.StacItem | Sequence["Image"]
+ImageLike = xr.DataArray | xr.Dataset | str | os.PathLike | readers.StacItem | Sequence["ImageLike"]
 
 _READ_THREADS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class InputImage:
     """`array` is (band, y, x), in memory or Dask-backed. `reader` reads it without its graph."""
 
     name: str
@@ -50,7 +50,7 @@ class Source:
     time: datetime | None
 
     @classmethod
-    def of(cls, image: Image, role: str, prefix: str) -> Source:
+    def of(cls, image: ImageLike, role: str, prefix: str) -> InputImage:
         """An image of one date, or of tiles side by side.
 
         `role` stands in for a name; `prefix` is that of the input's command-line options.
@@ -58,7 +58,7 @@ class Source:
         return cls._of_array(readers.one_image(readers.dates_of(image, role), role, prefix), role)
 
     @classmethod
-    def dates(cls, image: Image, role: str, prefix: str) -> list[Source]:
+    def dates(cls, image: ImageLike, role: str, prefix: str) -> list[InputImage]:
         """One source for each date of an image, in the order given, each with its own name."""
         sources = [cls._of_array(array, role) for array in readers.dates_of(image, role)]
         names = Counter(source.name for source in sources)
@@ -71,7 +71,7 @@ class Source:
         return sources
 
     @classmethod
-    def _of_array(cls, given: xr.DataArray, role: str) -> Source:
+    def _of_array(cls, given: xr.DataArray, role: str) -> InputImage:
         name, bands = name_of(given, role), bands_of(given)
         if not bands.good.any():
             raise CmlptrError(f"{name} has no good band: all {len(bands)} are flagged bad or empty")
@@ -80,7 +80,7 @@ class Source:
         reader, files = readers.window_reader(array), readers.input_files(given)
         return cls(name, array, reader, grid, bands, decoding, files, time_of(given))
 
-    def examined(self, window: Window | None = None) -> Source:
+    def examined(self, window: Window | None = None) -> InputImage:
         """The same image, once a few pixels have been read: without an undeclared fill, and with
         the own pixels of any bands that look enlarged within `window`."""
         source = self._holding(*cleaned(self.array, self.decoding))
@@ -95,7 +95,7 @@ class Source:
         )
         return source._holding(*native)
 
-    def _holding(self, array: xr.DataArray, decoding: Decoding) -> Source:
+    def _holding(self, array: xr.DataArray, decoding: Decoding) -> InputImage:
         bands, reader = (
             replace(self.bands, good=np.array(decoding.good)),
             readers.window_reader(array),
