@@ -30,8 +30,8 @@ from cmlptr_geo.readers.opening import is_location, open_dates
 from cmlptr_geo.readers.product import Product, join_bands, make_bands
 from cmlptr_geo.readers.stacking import dates
 from cmlptr_geo.readers.stacking.placement import finest
+from cmlptr_geo.readers.storage.failures import failures_named
 from cmlptr_geo.readers.storage.files import File
-from cmlptr_geo.readers.windows import failures_named
 from cmlptr_geo.settings import ReadSettings
 
 

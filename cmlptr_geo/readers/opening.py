@@ -23,9 +23,10 @@ from cmlptr_geo.readers.stac import scene as stac
 from cmlptr_geo.readers.stacking import dates
 from cmlptr_geo.readers.stacking.layers import Layers, sort_layers
 from cmlptr_geo.readers.stacking.placement import Part, finest, with_own_grids
+from cmlptr_geo.readers.storage.failures import failures_named
 from cmlptr_geo.readers.storage.files import File, expand
 from cmlptr_geo.readers.storage.limits import check_shape
-from cmlptr_geo.readers.windows import WindowReader, failures_named
+from cmlptr_geo.readers.windows import WindowReader
 from cmlptr_geo.settings import ReadSettings, shows_keywords
 
 

@@ -3,11 +3,7 @@
 from __future__ import annotations
 
 import re
-import tarfile
-import zipfile
-import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -15,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from dask.base import tokenize
-from rasterio.errors import RasterioError
 
 from cmlptr_geo._version import __version__
 from cmlptr_geo.core.arrays.fill import (
@@ -28,47 +23,14 @@ from cmlptr_geo.core.arrays.fill import (
     probes,
     truly_missing,
 )
-from cmlptr_geo.core.arrays.labelled import without_credentials
 from cmlptr_geo.core.grid import Window, shape_of
-from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.lazy import Reader
 from cmlptr_geo.readers.masks.codes import flags
 from cmlptr_geo.readers.product import Product, Source
 from cmlptr_geo.readers.stacking.placement import Part, finest, nearest, same_grid
+from cmlptr_geo.readers.storage.failures import failures_named
 from cmlptr_geo.readers.storage.files import File, stamp
 from cmlptr_geo.settings import ReadSettings
-
-# What GDAL, HDF5, Zarr and the archive modules raise for a damaged or unexpected file.
-_FAILURES = (
-    OSError,
-    EOFError,
-    KeyError,
-    ValueError,
-    RuntimeError,
-    RasterioError,
-    zipfile.BadZipFile,
-    tarfile.TarError,
-    zlib.error,
-)
-
-
-@contextmanager
-def failures_named(subject: object) -> Iterator[None]:
-    """Turn a library's complaint about a file into one line that names it."""
-    try:
-        yield
-    except CmlptrError:
-        raise
-    except _FAILURES as error:
-        reason = without_credentials(" ".join(str(error.__cause__ or error).split()))[:400]
-        named = CmlptrError(
-            f"cannot read {subject}: {reason.rstrip('.')}; check that the file is whole"
-        )
-        try:
-            raise named from None
-        finally:
-            # Dask would send the library's error along; it may hold credentials, or not unpickle.
-            named.__context__ = None
 
 
 class WindowReader(Reader):

@@ -159,7 +159,8 @@ def test_a_damaged_block_names_the_file_and_the_window(tmp_path):
     path.write_bytes(data[:1000] + bytes(len(data) - 1000))
     with pytest.raises(CmlptrError, match=r"rows 30:35, columns 2:9 of .*a\.tif") as raised:
         window_reader(open_raster(path)).read(slice(30, 35), slice(2, 9))
-    assert raised.value.__context__ is None  # GDAL's errors do not survive the trip from a worker
+    assert isinstance(raised.value.__cause__, rasterio.RasterioIOError)
+    assert "TIFFRead" in str(pickle.loads(pickle.dumps(raised.value.__cause__.__cause__)))
 
 
 @pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")

@@ -19,7 +19,7 @@ from cmlptr_geo.readers.bands.wavelengths import (
     table_file,
 )
 from cmlptr_geo.readers.product import option
-from cmlptr_geo.readers.windows import failures_named
+from cmlptr_geo.readers.storage.failures import failures_named
 
 # The subsets in which a sensor's bands are usually stacked, by the sensor's number of bands.
 _USUAL_STACKS = {

@@ -43,8 +43,8 @@ from cmlptr_geo.readers.stac import items as stac_items
 from cmlptr_geo.readers.stac import scene as stac
 from cmlptr_geo.readers.stacking.times import time_in_file_name
 from cmlptr_geo.readers.storage.archives import is_archive
+from cmlptr_geo.readers.storage.failures import failures_named
 from cmlptr_geo.readers.storage.files import File, matching
-from cmlptr_geo.readers.windows import failures_named
 from cmlptr_geo.settings import ReadSettings
 
 _SELF_DESCRIBING = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\0\0\0\x0c", b"\x89PNG")

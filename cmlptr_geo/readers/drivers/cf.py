@@ -29,6 +29,7 @@ from cmlptr_geo.readers.arrays import (
     variable_bands,
 )
 from cmlptr_geo.readers.drivers.groups import Tree, open_array, open_tree
+from cmlptr_geo.readers.drivers.hdf5 import read_window
 from cmlptr_geo.readers.masks.codes import coded_layer
 from cmlptr_geo.readers.product import Image, Mask, Product, option, swath_error
 from cmlptr_geo.readers.stacking.times import time_in_tags
@@ -39,9 +40,7 @@ from cmlptr_geo.settings import ReadSettings
 
 @dataclass(frozen=True)
 class VariableSource:
-    """`variable` is a path through groups. `axes` spells its own: 'y', 'x', 'b' for bands, 't' for
-    dates, of which `step` is read, and '-' for any other, which has a length of 1.
-    """
+    """`variable` is a path through groups. `axes` and `step` are as in `read_window`."""
 
     file: File
     shape: tuple[int, int, int]
@@ -51,18 +50,19 @@ class VariableSource:
     dtype: np.dtype
     step: int = 0
 
-    def read(self, rows: slice, cols: slice) -> np.ndarray:
-        window = {"y": rows, "x": cols, "b": slice(None), "t": self.step, "-": 0}
+    def read(self, rows: slice, cols: slice, bands: Sequence[int] | None = None) -> np.ndarray:
+        wanted = range(self.shape[0]) if bands is None else bands
         with open_array(self.file, self.engine, self.variable) as stored:
-            values = np.array(stored[tuple(window[axis] for axis in self.axes)])
-        kept = re.sub("[t-]", "", self.axes)
-        values = values.transpose([kept.index(axis) for axis in "byx" if axis in kept])
-        return values.astype(self.dtype, copy=False).reshape(-1, *values.shape[-2:])
+            values = read_window(stored, self.axes, rows, cols, wanted, self.step)
+            return values.astype(self.dtype, copy=self.engine == "scipy")  # that maps its file
 
 
 @dataclass(frozen=True)
 class Layer:
-    """A variable that is a map or a cube. `image` is its first date as (band, y, x)."""
+    """A variable that is a map or a cube. `image` is its first date as (band, y, x).
+
+    Both arrays have the variable's labels, and zeros in place of its pixels.
+    """
 
     path: str
     stored: xr.DataArray
@@ -111,7 +111,11 @@ def layers_of(file: File, tree: Tree) -> list[Layer]:
     for group, dataset in tree.items():
         if max(dataset.sizes.values(), default=0) > MAX_SIDE:
             raise CmlptrError(f"{file} has a dimension over {MAX_SIDE} long; give a smaller file")
-        for stored in spatial_variables(dataset):
+        for variable in spatial_variables(dataset):
+            # Only labels are needed, and xarray would load the pixels to add a band axis.
+            stored = variable.copy(
+                False, np.broadcast_to(np.zeros((), variable.dtype), variable.shape)
+            )
             first = stored.isel({dim: 0}) if (dim := time_dim(stored)) else stored
             if first.squeeze().ndim <= 3 and stored.dtype.kind in "biuf":
                 image = as_image(first.assign_attrs(source=str(file)))

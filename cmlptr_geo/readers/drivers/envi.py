@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import gzip
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -56,11 +56,13 @@ class RawSource:
             return self.file.on_disk()
         return unpacked(f"{self.file.key()}-{self.size}", self._inflated, self.size, self.file)
 
-    def read(self, rows: slice, cols: slice) -> np.ndarray:
+    def read(self, rows: slice, cols: slice, bands: Sequence[int] | None = None) -> np.ndarray:
         stored = tuple(self.shape[axis] for axis in self.axes)
         # Mapped afresh each time, so that the pages of past windows do not count as our memory.
         mapped = np.memmap(self.plain_file(), self.dtype, "r", self.offset, stored)
         window = mapped.transpose(np.argsort(self.axes))[:, rows, cols]
+        if bands is not None:
+            window = window[list(bands)]
         return np.array(window, self.dtype.newbyteorder("="), order="C")
 
     @contextmanager

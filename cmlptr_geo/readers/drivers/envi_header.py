@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +13,7 @@ from rasterio.io import MemoryFile
 
 from cmlptr_geo.core.account import warn
 from cmlptr_geo.core.bands import Bands
+from cmlptr_geo.core.quiet import ignoring
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.bands.tables import quantity
 from cmlptr_geo.readers.bands.tags import wavelengths_in_names
@@ -169,8 +169,7 @@ def header_crs(header: Header) -> CRS | None:
     for key in ("map info", "projection info", "coordinate system string"):
         if key in header.fields:
             lines.append(f"{key} = {{{header.fields[key]}}}")
-    with MemoryFile(bytes(4), filename="grid.img") as data, warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+    with MemoryFile(bytes(4), filename="grid.img") as data, ignoring(NotGeoreferencedWarning):
         text = "\n".join([*lines, ""]).encode()
         folder = data.name.split("/")[2]
         with MemoryFile(text, dirname=folder, filename="grid.hdr"), data.open("ENVI") as dataset:

@@ -4,9 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-import threading
-import warnings
-from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -21,6 +18,8 @@ from rasterio.io import DatasetReader
 
 from cmlptr_geo.core.arrays.decoding import with_colours
 from cmlptr_geo.core.bands import COLOURS, Bands
+from cmlptr_geo.core.open_files import borrowed
+from cmlptr_geo.core.quiet import ignoring
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.bands.tags import bands_from_tags
 from cmlptr_geo.readers.masks.codes import Rule, any_set, none_set
@@ -35,11 +34,6 @@ ALPHA = "alpha band"
 
 _CACHE_BYTES = 64 * 2**20  # GDAL's default, 5% of the machine in each process, grows with a scene
 _DOWNLOAD_CACHE_BYTES = 256 * 2**20
-# Enough for the band files of several dates, within what a process may keep open.
-_OPEN_FILES = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else 1024
-_HANDLES_PER_THREAD = min(max(_OPEN_FILES // 10, 32), 256)
-_local = threading.local()
-_opening = threading.Lock()  # warning filters are shared between threads
 
 
 @dataclass(frozen=True)
@@ -53,17 +47,20 @@ class GdalSource:
     lossy: bool = False
     validity: bool = False
 
-    def read(self, rows: slice, cols: slice) -> np.ndarray:
-        return self.file.retried(partial(self._read, rows, cols))
-
-    def _read(self, rows: slice, cols: slice) -> np.ndarray:
-        dataset = _handle(self.file)
+    def read(self, rows: slice, cols: slice, bands: Sequence[int] | None = None) -> np.ndarray:
+        indexes = self.indexes if bands is None else [self.indexes[band] for band in bands]
         window = ((rows.start, rows.stop), (cols.start, cols.stop))
-        if self.validity:
-            return dataset.read_masks(self.indexes, window=window)
-        if len(set(dataset.dtypes)) > 1:
-            return np.stack([dataset.read(index, window=window) for index in self.indexes])
-        return dataset.read(self.indexes, window=window)
+        return self.file.retried(partial(self._read, indexes, window))
+
+    def _read(self, indexes: Sequence[int], window: Any) -> np.ndarray:
+        file = self.file
+        with borrowed(file.key(), lambda: _open(file, file.seekable())) as dataset:
+            if self.validity:
+                return dataset.read_masks(indexes, window=window)
+            if len(set(dataset.dtypes)) > 1:
+                layers = [dataset.read(index, window=window) for index in indexes]
+                return np.stack(layers, dtype=self.dtype)
+            return dataset.read(indexes, window=window)
 
 
 def open_gdal(file: File, settings: ReadSettings) -> Product:
@@ -141,12 +138,10 @@ def _source(file: File, dataset: DatasetReader, indexes: Sequence[int]) -> GdalS
 
 def _open(file: File, path: str) -> DatasetReader:
     _set_caches()
-    if not file.is_local:  # a stalled server must not keep the lock from other threads
-        with Env():
-            return DatasetReader(path, driver=list(file.drivers) or None)
-    with _opening, warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        return rasterio.open(path)
+    with Env(), ignoring(NotGeoreferencedWarning):
+        if file.is_local:
+            return rasterio.open(path)
+        return DatasetReader(path, driver=list(file.drivers) or None)
 
 
 def _checked(file: File) -> DatasetReader:
@@ -207,15 +202,3 @@ def _set_caches() -> None:
     # These go to the environment, since rasterio would set them for one thread.
     os.environ.setdefault("GDAL_HTTP_MULTIRANGE", "SERIAL")
     os.environ.setdefault("CPL_VSIL_CURL_CACHE_SIZE", str(_DOWNLOAD_CACHE_BYTES))
-
-
-def _handle(file: File) -> DatasetReader:
-    """This thread's open dataset: threads must not share one, and opening costs milliseconds."""
-    handles = _local.__dict__.setdefault("handles", OrderedDict())
-    key = (os.getpid(), file.key())
-    if key not in handles:
-        handles[key] = _open(file, file.seekable())
-        if len(handles) > _HANDLES_PER_THREAD:
-            handles.popitem(last=False)[1].close()
-    handles.move_to_end(key)
-    return handles[key]

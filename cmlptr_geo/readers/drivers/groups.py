@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import posixpath
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import xarray as xr
 
+from cmlptr_geo.core.quiet import ignoring
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.drivers.hdf5 import open_hdf5
 from cmlptr_geo.readers.storage.archives import members
@@ -59,11 +59,11 @@ def open_tree(file: File, engine: str, groups: list[str] | None = None) -> Itera
     The root is called ''.
     """
     with ExitStack() as stack:
-        stack.enter_context(_without_complaints())
-        stored = {
-            group: stack.enter_context(_open_group(file, engine, group))
-            for group in groups or group_names(file, engine)
-        }
+        with ignoring(UserWarning):  # Zarr's, of files that are not its own, such as GDAL's sidecar
+            stored = {
+                group: stack.enter_context(_open_group(file, engine, group))
+                for group in groups or group_names(file, engine)
+            }
         yield {group: _completed(group, stored) for group in stored}
 
 
@@ -84,7 +84,7 @@ def array_shapes(file: File, engine: str) -> dict[str, tuple[int, ...]]:
     for name, entry in members(file.path).items() if engine == "zarr" and file.member else ():
         if name.endswith(_METADATA) and entry.size > MAX_XML_BYTES:
             raise CmlptrError(f"{file.path} has {entry.size} bytes in {name}; check the store")
-    with _without_complaints(), _root(file, engine) as root:
+    with ignoring(UserWarning), _root(file, engine) as root:
         waiting, count = [("", root)], 0
         while waiting:
             path, group = waiting.pop(0)
@@ -105,14 +105,6 @@ def array_shapes(file: File, engine: str) -> dict[str, tuple[int, ...]]:
     if any(size > MAX_SIDE for shape in shapes.values() for size in shape):
         raise CmlptrError(f"{file} has a dimension over {MAX_SIDE} long; give a smaller file")
     return shapes
-
-
-@contextmanager
-def _without_complaints() -> Iterator[None]:
-    """Stores hold files that are not Zarr's, such as GDAL's sidecar."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Object at .* is not recognized")
-        yield
 
 
 def _children(group: Any, engine: str) -> Iterator[tuple[str, Any]]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,8 @@ import numpy as np
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.readers.storage.limits import MAX_TEXT_BYTES, check_shape
+
+_BANDS_READ_THROUGH = 4  # a gap of so few unwanted bands costs less than a second read
 
 
 @dataclass(frozen=True)
@@ -23,14 +26,41 @@ class Hdf5Source:
     axes: str
     layers: tuple[int, ...] | None = None
 
-    def read(self, rows: slice, cols: slice) -> np.ndarray:
-        window = {"y": rows, "x": cols, "b": slice(None)}
+    def read(self, rows: slice, cols: slice, bands: Sequence[int] | None = None) -> np.ndarray:
+        layers = self.layers or range(self.shape[0])
+        wanted = layers if bands is None else [layers[band] for band in bands]
         with open_hdf5(self.file) as root:
-            values = root[self.dataset][tuple(window[axis] for axis in self.axes)]
-        if "b" not in self.axes:
-            return values[None]
-        values = values.transpose([self.axes.index(axis) for axis in "byx"])
-        return values if self.layers is None else values[list(self.layers)]
+            return read_window(root[self.dataset], self.axes, rows, cols, wanted)
+
+
+def read_window(
+    stored: Any, axes: str, rows: slice, cols: slice, bands: Sequence[int], step: int = 0
+) -> np.ndarray:
+    """The (band, y, x) values of an HDF5, netCDF or Zarr array.
+
+    `axes` spells the array's own: 'y', 'x', 'b' for bands, 't' for dates, of which `step` is read,
+    and '-' for any other, which has a length of 1.
+    """
+    kept = re.sub("[t-]", "", axes)
+    order = [kept.index(axis) for axis in "byx" if axis in kept]
+
+    def read(span: slice) -> np.ndarray:
+        window = {"y": rows, "x": cols, "b": span, "t": step, "-": 0}
+        values = np.array(stored[tuple(window[axis] for axis in axes)], copy=None)
+        values = values.transpose(order)
+        return values if "b" in axes else values[None]
+
+    distinct = np.unique(bands)
+    # Bands that share chunks are read together, or the chunks would be unpacked for each.
+    chunks = getattr(stored, "chunks", None)
+    per_chunk = chunks[axes.index("b")] if chunks and "b" in axes else 1
+    gap = max(per_chunk, _BANDS_READ_THROUGH) if kept.startswith("b") else np.inf
+    runs = np.split(distinct, np.flatnonzero(np.diff(distinct) > gap) + 1)
+    spans = [range(run[0], run[-1] + 1) for run in runs]
+    parts = [read(slice(span.start, span.stop)) for span in spans]
+    values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    held = np.concatenate(spans)
+    return values if np.array_equal(held, bands) else values[np.searchsorted(held, bands)]
 
 
 def open_hdf5(file: File) -> Any:

@@ -24,8 +24,8 @@ from cmlptr_geo.readers.masks.codes import (
 from cmlptr_geo.readers.product import Mask, Product, option, uses_masks
 from cmlptr_geo.readers.products import emit
 from cmlptr_geo.readers.stacking.placement import Part, finest
+from cmlptr_geo.readers.storage.failures import failures_named
 from cmlptr_geo.readers.storage.files import File, matching
-from cmlptr_geo.readers.windows import failures_named
 from cmlptr_geo.settings import ReadSettings
 
 _PLAIN = "non-zero pixels"

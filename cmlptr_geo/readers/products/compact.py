@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 from xml.etree.ElementTree import Element
@@ -35,17 +36,19 @@ class CompactSource:
     patched: list[int]
     gains: list[float]
 
-    def read(self, rows: slice, cols: slice) -> np.ndarray:
+    def read(self, rows: slice, cols: slice, bands: Sequence[int] | None = None) -> np.ndarray:
+        wanted = list(range(self.shape[0]) if bands is None else bands)
         stored = self.maps.read(rows, cols)
         maps = stored.astype(np.float32)
         maps[0, stored[0] == _NODATA] = np.nan
         with one_blas_thread():
-            values = np.tensordot(self.weights, maps, 1)
-        values += self.offset[:, None, None]
-        if self.extras:
-            extras = self.extras.read(rows, cols)
-            for band, gain, extra in zip(self.patched, self.gains, extras, strict=True):
-                values[band] += np.float32(gain) * extra
+            values = np.tensordot(self.weights[wanted], maps, 1)
+        values += self.offset[wanted, None, None]
+        layers = [layer for layer, band in enumerate(self.patched) if band in wanted]
+        if self.extras and layers:
+            for layer, extra in zip(layers, self.extras.read(rows, cols, layers), strict=True):
+                for place in np.flatnonzero(np.equal(wanted, self.patched[layer])):
+                    values[place] += np.float32(self.gains[layer]) * extra
         return values
 
 

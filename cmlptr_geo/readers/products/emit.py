@@ -51,7 +51,9 @@ class LookupSource:
         if seen.any():
             y, x = y[seen], x[seen]
             if y.max() >= self.swath.shape[1] or x.max() >= self.swath.shape[2]:
-                raise ValueError("its lookup table points outside the swath")
+                raise CmlptrError(
+                    f"the lookup table of {self.file} points outside its swath; download it again"
+                )
             block = self.swath.read(slice(y.min(), y.max() + 1), slice(x.min(), x.max() + 1))
             values[:, seen] = block[:, y - y.min(), x - x.min()]
         return values

@@ -32,10 +32,10 @@ from cmlptr_geo.readers.products.sentinel2 import SATURATED
 from cmlptr_geo.readers.stac.bands import Entries, Json, band_entries, bands_in, sensor_of
 from cmlptr_geo.readers.stac.items import Item, as_item, is_item
 from cmlptr_geo.readers.stacking.times import time_in_tags
+from cmlptr_geo.readers.storage.failures import failures_named
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.readers.storage.remote import Signer
 from cmlptr_geo.readers.storage.text import number
-from cmlptr_geo.readers.windows import failures_named
 from cmlptr_geo.settings import ReadSettings
 
 __all__ = ["Item", "as_item", "faults_named", "is_item", "open_item", "rasters_of"]
