@@ -21,7 +21,7 @@ PACKAGE = "cmlptr_geo"
 
 # From low to high. A part imports only from lower rows, never from its own row.
 LAYERS = [
-    ["_version", "errors"],
+    ["_version", "errors", "qgis_plugin"],
     ["resources"],
     ["core"],
     ["settings"],
@@ -61,7 +61,9 @@ def imports_of(path):
             case ast.Import(names=aliases):
                 yield from (alias.name for alias in aliases)
             case ast.ImportFrom(module=module, names=aliases, level=level):
-                assert not level, f"{path} has a relative import"
+                if level:  # Only the QGIS plugin has these, since its folder gets another name.
+                    assert path.parent.name == "qgis_plugin", f"{path} has a relative import"
+                    module = ".".join(filter(None, [PACKAGE, "qgis_plugin", module]))
                 names = (f"{module}.{alias.name}" for alias in aliases)
                 yield from (name if name in MODULES else module for name in names)
             case ast.Call(func=ast.Attribute(attr="import_module"), args=[ast.Constant(name)]):
@@ -194,4 +196,4 @@ def test_the_names_of_settings_and_commands():
     )
     assert " ".join(CatalogSettings.names()) == "catalog collection date days max_dates"
     commands = cmlptr.list_commands(click.Context(cmlptr))
-    assert " ".join(commands) == "fuse batch convert info demo simulate evaluate"
+    assert " ".join(commands) == "fuse batch convert info demo simulate evaluate qgis"

@@ -9,13 +9,19 @@ from typing import Any
 import click
 
 from cmlptr_geo.cli.dry_run import describe_plan
+from cmlptr_geo.cli.help import GroupedCommand
 from cmlptr_geo.cli.options import settings_options
 from cmlptr_geo.cli.progress import progress_bar
 from cmlptr_geo.jobs.cluster import Cluster
 from cmlptr_geo.jobs.job import Job
 from cmlptr_geo.jobs.run import plan_job, run_job
-from cmlptr_geo.settings import ClusterSettings, FuseSettings, ReadSettings, WriteSettings
-from cmlptr_geo.settings.searching import CatalogSettings
+from cmlptr_geo.settings import (
+    CatalogSettings,
+    ClusterSettings,
+    FuseSettings,
+    ReadSettings,
+    WriteSettings,
+)
 
 
 def _output_path(_: click.Context, __: click.Parameter, text: str) -> Path:
@@ -25,7 +31,9 @@ def _output_path(_: click.Context, __: click.Parameter, text: str) -> Path:
     return Path(text)
 
 
-@click.command()
+@click.command(
+    cls=GroupedCommand, common=("--catalog", "--aoi", "--dtype", "--overwrite", "--resume")
+)
 @click.argument("hsi")
 @click.argument("msi", nargs=-1)
 @click.option(
@@ -54,6 +62,10 @@ def _output_path(_: click.Context, __: click.Parameter, text: str) -> Path:
 @settings_options(ReadSettings, "msi_reading", prefix="msi")
 def fuse(dry_run: bool, running: ClusterSettings, **parts: Any) -> None:
     """Fuse the coarse cube HSI with the fine image MSI.
+
+    \b
+    cmlptr fuse ENMAP.ZIP SENTINEL2.SAFE -o fused.tif --report report.html
+    cmlptr fuse ENMAP.ZIP --catalog earth-search --aoi field.gpkg -o fused.tif
 
     Each is a raster, or a product's folder or ZIP. MSI may be several band files, tiles or dates;
     leave it out to find them with --catalog. The result has the bands of HSI on the grid of MSI.

@@ -14,19 +14,14 @@ from typing import Any
 import click
 
 from cmlptr_geo._version import __version__
-from cmlptr_geo.cli.messages import messages_on_stderr, verbosity_options
+from cmlptr_geo.cli.messages import Failure, messages_on_stderr, verbosity_options
 from cmlptr_geo.errors import naming_flags
 from cmlptr_geo.jobs.failures import EXPECTED, describe
 from cmlptr_geo.jobs.local_cluster import reuse_own_heap
+from cmlptr_geo.writers.commit.journal import CannotResume
 
-_COMMANDS = ("fuse", "batch", "convert", "info", "demo", "simulate", "evaluate")
+_COMMANDS = ("fuse", "batch", "convert", "info", "demo", "simulate", "evaluate", "qgis")
 _GDAL_CACHE_MEGABYTES = 128
-
-
-class _Failure(click.ClickException):
-    def __init__(self, message: str, exit_code: int = 1) -> None:
-        super().__init__(message)
-        self.exit_code = exit_code  # type: ignore[misc]
 
 
 class _Terminated(KeyboardInterrupt):
@@ -49,22 +44,25 @@ def _unwinding_on_sigterm() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _one_line_failures() -> Iterator[None]:
+def _one_line_failures(ctx: click.Context) -> Iterator[None]:
     try:
         yield
     except click.UsageError as error:
         if type(error).__name__ == "NoArgsIsHelpError":  # Click 8.2 and later show help this way.
             raise
         path = error.ctx.command_path if error.ctx else "cmlptr"
-        raise _Failure(f"{error.format_message()} (see '{path} --help')", 2) from None
+        raise Failure(ctx, f"{error.format_message()} (see '{path} --help')", "usage", 2) from None
     except BrokenPipeError:  # Click ends quietly when the reader of a pipe has left.
         raise
     except EXPECTED as error:
-        raise _Failure(describe(error)) from None
+        code = "cannot-resume" if isinstance(error, CannotResume) else "failed"
+        raise Failure(ctx, describe(error), code) from None
     except KeyboardInterrupt as error:
         number = signal.SIGTERM if isinstance(error, _Terminated) else signal.SIGINT
         notes = getattr(error, "__notes__", [])
-        raise _Failure("; ".join(["interrupted", *notes]), 128 + number) from None
+        raise Failure(
+            ctx, "; ".join(["interrupted", *notes]), "interrupted", 128 + number
+        ) from None
 
 
 class _LazyGroup(click.Group):
@@ -78,11 +76,16 @@ class _LazyGroup(click.Group):
         return self.commands.get(cmd_name)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        with naming_flags(), _one_line_failures():
+        with naming_flags(), _one_line_failures(ctx):
             return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
-        with naming_flags(), _one_line_failures(), _unwinding_on_sigterm(), messages_on_stderr(ctx):
+        with (
+            naming_flags(),
+            _one_line_failures(ctx),
+            _unwinding_on_sigterm(),
+            messages_on_stderr(ctx),
+        ):
             return super().invoke(ctx)
 
 
@@ -90,7 +93,13 @@ class _LazyGroup(click.Group):
 @click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="cmlptr", message="%(prog)s %(version)s")
 def cmlptr() -> None:
-    """Fuse a coarse hyperspectral scene with a sharp multispectral image."""
+    """Fuse a coarse hyperspectral scene with a sharp multispectral image.
+
+    \b
+    cmlptr demo                                        # try it on a small scene
+    cmlptr fuse ENMAP.ZIP SENTINEL2.SAFE -o fused.tif  # fuse your own pair
+    cmlptr qgis install                                # or do that from QGIS
+    """
     # GDAL's default is 5% of the machine's memory in each process. Workers inherit this.
     os.environ.setdefault("GDAL_CACHEMAX", str(_GDAL_CACHE_MEGABYTES))
 

@@ -14,6 +14,7 @@ from cmlptr_geo.settings import Settings
 from cmlptr_geo.settings.base import flag_of
 
 _Command = Callable[..., Any]
+_INPUTS = {"hsi": "the cube", "msi": "the fine images"}
 
 
 class Finite(click.FloatRange):
@@ -26,6 +27,14 @@ class Finite(click.FloatRange):
         return number
 
 
+class SettingOption(click.Option):
+    """The option of a setting. `section` is its heading in --help."""
+
+    def __init__(self, *args: Any, section: str, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self.section = section
+
+
 def settings_options(
     cls: type[Settings], argument: str, prefix: str = "", **renamed: str
 ) -> Callable[[_Command], _Command]:
@@ -34,6 +43,7 @@ def settings_options(
     With `prefix="hsi"`, the field `nodata` becomes `--hsi-nodata`. `renamed` gives other flags.
     """
     hints = get_type_hints(cls)
+    section = f"{cls.title} {_INPUTS[prefix]}" if prefix else cls.title
 
     def flag(name: str) -> str:
         return renamed.get(name) or flag_of(name, prefix)
@@ -45,21 +55,25 @@ def settings_options(
             return command(*args, **options, **{argument: cls.from_keywords(values, flag)})
 
         for item in reversed(fields(cls)):
-            add = _option(item, hints[item.name], flag(item.name), f"{argument}_{item.name}")
-            add(with_settings)
+            key = f"{argument}_{item.name}"
+            _option(item, hints[item.name], flag(item.name), key, section)(with_settings)
         return with_settings
 
     return decorate
 
 
-def _option(item: Field[Any], hint: Any, flag: str, key: str) -> Callable[[_Command], _Command]:
+def _option(
+    item: Field[Any], hint: Any, flag: str, key: str, section: str
+) -> Callable[[_Command], _Command]:
     text, metavar = item.metadata["help"], item.metadata["metavar"]
+    option = functools.partial(
+        click.option, cls=SettingOption, section=section, help=text, metavar=metavar
+    )
     if hint is bool:
         switch = f"{flag}/--no-{flag[2:]}" if item.default else flag
-        return click.option(switch, key, is_flag=True, default=item.default, help=text)
-    option = functools.partial(click.option, flag, key, help=text, metavar=metavar)
+        return option(switch, key, is_flag=True, default=item.default)
     if metavar == "NAME=VALUE":
-        return option(multiple=True, callback=_pairs, help=f"{text} May be repeated.")
+        return option(flag, key, multiple=True, callback=_pairs, help=f"{text} May be repeated.")
     kinds = get_args(hint) or (hint,)
     kind: Any
     if get_origin(hint) is Literal:
@@ -68,7 +82,7 @@ def _option(item: Field[Any], hint: Any, flag: str, key: str) -> Callable[[_Comm
         kind = get_args(kinds[0])
     else:
         kind = kinds[0]
-    return option(type=kind, default=item.default, show_default=True)
+    return option(flag, key, type=kind, default=item.default, show_default=True)
 
 
 def _pairs(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, str] | None:

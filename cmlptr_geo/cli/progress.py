@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 from tqdm import tqdm
 
+from cmlptr_geo.cli.messages import json_progress
 from cmlptr_geo.jobs.job import current_scene
 from cmlptr_geo.writers import Progress
 
@@ -21,6 +22,9 @@ _COUNTS = "{n}/{total} tiles, {elapsed} gone, {remaining} left"
 @contextlib.contextmanager
 def progress_bar(label: str) -> Iterator[Progress]:
     """Yield `progress(done, total)`: a bar on a terminal, and elsewhere a line now and then."""
+    if as_events := json_progress(label):
+        yield as_events
+        return
     if not (sys.stderr.isatty() and _log.isEnabledFor(logging.INFO)):
         yield _ProgressLines(label)
         return

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import click
 
+from cmlptr_geo.cli.help import GroupedCommand
 from cmlptr_geo.cli.options import Finite, settings_options
 from cmlptr_geo.cli.progress import progress_bar
 from cmlptr_geo.core.bands import Bands
@@ -31,7 +32,7 @@ def _typed_bands(_: click.Context, __: click.Parameter, text: str | None) -> Ban
     return gaussian_bands(rows)
 
 
-@click.command(context_settings={"show_default": True})
+@click.command(cls=GroupedCommand, context_settings={"show_default": True})
 @click.argument("cube")
 @click.option(
     "-o",
@@ -84,7 +85,10 @@ def simulate(
 ) -> None:
     """Degrade CUBE to a coarse cube and a fine image.
 
-    Fuse the two, then score the result against CUBE with `cmlptr evaluate`.
+    \b
+    cmlptr simulate cube.tif -o pair --ratio 3 --snr 35 40
+    cmlptr fuse pair/hsi.tif pair/msi.tif -o fused.tif
+    cmlptr evaluate cube.tif fused.tif
     """
     if sensor and bands:
         raise CmlptrError("--sensor and --bands both choose the fine bands; give only one of them")
@@ -103,4 +107,4 @@ def simulate(
         noisy = with_noise(image, snr[index], (seed, index)) if snr else image
         with progress_bar(path.name) as progress:
             write_geotiff(noisy, path, writing, progress)
-        click.echo(f"{path}: {len(image)} bands, {image.shape[1]} x {image.shape[2]} pixels")
+        click.echo(f"{path}: {len(image)} bands, {image.shape[2]} x {image.shape[1]} pixels")

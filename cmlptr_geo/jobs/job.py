@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +13,9 @@ from cmlptr_geo.settings.searching import CatalogSettings
 
 current_scene: ContextVar[str | None] = ContextVar("current_scene", default=None)
 """The name of the job that this thread of a batch is working on, for messages."""
+
+warnings_by_scene: defaultdict[str | None, list[str]] = defaultdict(list)
+"""Each warning that the running command has given, for the report of its scene."""
 
 
 @dataclass(frozen=True, kw_only=True)

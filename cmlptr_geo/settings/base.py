@@ -15,6 +15,9 @@ _Class = TypeVar("_Class", bound="Settings")
 def setting(default: Any, text: str, metavar: str | None = None, **rules: Any) -> Any:
     """A field with its help text and rules.
 
+    The text starts with a short label for the QGIS dialog, which a colon, a semicolon or a full
+    stop ends.
+
     Numbers take limits named `above`, `least` or `most`, and `finite=False`. A type that is no
     number, flag or choice names its `check`.
     """
@@ -30,6 +33,8 @@ def flag_of(name: str, prefix: str = "") -> str:
 class Settings:
     """A group of settings that checks itself when it is made."""
 
+    title: ClassVar[str]
+    """The heading of the group in --help."""
     python_place: ClassVar[str | None] = None
     """Where Python takes this group, which the command line takes together with the others."""
 

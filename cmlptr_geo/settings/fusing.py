@@ -27,36 +27,52 @@ def _area(value: Any) -> str | Path:
 class FuseSettings(Settings):
     """How a pair is fused. What is left at None is estimated from the pair."""
 
+    title = "Grid and method"
     python_place = "give it to fuse()"
 
     method: Literal["guided", "paper"] = setting(
-        "guided", "The guided model, or the paper's Algorithm 1."
+        "guided", "Method: guided is for real pairs, and paper is CMlpTR as published."
     )
-    rank: int | None = setting(None, "Spectral components to solve for.", "N", least=1)
-    gamma: float = setting(0.1, "Curvature of the prior's log surrogate.", "G", above=0)
+    rank: int | None = setting(
+        None, "Spectral components to solve for; by default estimated.", "N", least=1
+    )
+    gamma: float = setting(0.1, "Curvature of the low-rank prior: the paper's gamma.", "G", above=0)
     srf: str | Path | None = setting(
         None,
-        "Responses of the fine bands: a sensor's name or a table.",
+        "Spectral responses (SRF) of the fine bands: a sensor's name or a table.",
         "SENSOR|FILE.csv",
         check=checks.name_or_path,
     )
     psf_fwhm: float | None = setting(
-        None, "Width of the cube's Gaussian blur.", "COARSE_PIXELS", above=0, most=8
+        None,
+        "FWHM of the cube's PSF, in coarse pixels; by default estimated.",
+        "COARSE_PIXELS",
+        above=0,
+        most=8,
     )
-    register: bool = setting(True, "Estimate the shift between the two images.")
+    register: bool = setting(True, "Co-register the cube to the fine image.")
     tile: int | None = setting(
-        None, "Side of a tile. By default it follows the memory limit.", "FINE_PIXELS", least=16
+        None,
+        "Side of a tile, in fine pixels. By default it follows the memory limit.",
+        "FINE_PIXELS",
+        least=16,
     )
     overlap: int | None = setting(
-        None, "Margin solved around each tile, then trimmed.", "FINE_PIXELS", least=0
+        None, "Overlap of tiles, in fine pixels: solved, then trimmed.", "FINE_PIXELS", least=0
     )
     bounds: tuple[float, float, float, float] | None = setting(
-        None, "Fuse only this box, in the fine image's coordinates.", "L B R T", check=checks.box
+        None,
+        "Fuse only this box: left, bottom, right, top, in the fine image's CRS.",
+        "L B R T",
+        check=checks.box,
     )
     aoi: str | Path | None = setting(
-        None, "Fuse only inside these polygons.", "FILE.geojson", check=_area
+        None,
+        "Fuse only inside these polygons: GeoPackage, Shapefile, GeoJSON, KML or WKT.",
+        "FILE|WKT",
+        check=_area,
     )
     res: float | None = setting(
         None, "Pixel size of the output, in the fine image's units.", "SIZE", above=0
     )
-    fill_gaps: bool = setting(False, "Fill what no fine image covers from the cube alone.")
+    fill_gaps: bool = setting(False, "Fill gaps in the fine images from the cube alone.")

@@ -16,6 +16,7 @@ from cmlptr_geo.settings.base import Settings, setting
 class ReadSettings(Settings):
     """What to assume about one input, in place of what its files say."""
 
+    title = "Reading"
     python_place = "give it when you open that input, as in open_raster(path, {name}=...)"
 
     wavelengths: str | Path | Sequence[float] | None = setting(
@@ -25,38 +26,38 @@ class ReadSettings(Settings):
         check=checks.wavelengths,
     )
     crs: str | None = setting(
-        None, "Coordinate system, such as EPSG:32633.", "CRS", check=checks.crs
+        None, "Coordinate system: a code such as EPSG:32633.", "CRS", check=checks.crs
     )
     nodata: float | None = setting(None, "Stored value that means no data.", "VALUE", finite=False)
-    scale: float | None = setting(None, "Multiply stored values by this.", "FACTOR", above=0)
-    offset: float | None = setting(None, "Add this after scaling.", "VALUE")
+    scale: float | None = setting(None, "Scale: multiply stored values by this.", "FACTOR", above=0)
+    offset: float | None = setting(None, "Offset: add this after scaling.", "VALUE")
     mask: str | Path | None = setting(
         None,
-        "A raster whose non-zero pixels are left out, or 'none' to ignore the product's masks.",
+        "Mask: a raster whose non-zero pixels are left out, or 'none' to ignore the product's.",
         "FILE|none",
         check=checks.name_or_path,
     )
     mask_layer: str | int | None = setting(
         None,
-        "The mask's layer, by name or number from 1. Without a mask file, a layer of the input.",
+        "Mask layer: a name, or a number from 1. Without a mask file, a layer of the input.",
         "NAME|N",
         check=checks.text_or_whole_numbers,
     )
     mask_bits: str | int | Sequence[int] | None = setting(
         None,
-        "Leave out pixels where the mask has any of these bits set, counted from 0, such as 1-4.",
+        "Mask bits: leave out pixels with any of these set, counted from 0, such as 1-4.",
         "LIST",
         check=checks.text_or_whole_numbers,
     )
     mask_classes: str | int | Sequence[int] | None = setting(
         None,
-        "Leave out pixels where the mask has one of these values, such as 3,8-10.",
+        "Mask classes to leave out: values such as 3,8-10.",
         "LIST",
         check=checks.text_or_whole_numbers,
     )
     mask_keep: str | int | Sequence[int] | None = setting(
         None,
-        "Keep only pixels where the mask has one of these values, such as 1 for clear.",
+        "Mask classes to keep: values such as 1 for clear.",
         "LIST",
         check=checks.text_or_whole_numbers,
     )
@@ -69,7 +70,7 @@ class ReadSettings(Settings):
     )
     date: str | int | datetime.date | None = setting(
         None,
-        "Use only this one of several dates: 2024-06-12, or its number from 1.",
+        "Use only this date, of several: 2024-06-12, or its number from 1.",
         "DATE|N",
         check=checks.date_choice,
     )

@@ -13,6 +13,7 @@ from cmlptr_geo.settings.base import Settings, setting
 class ClusterSettings(Settings):
     """Where the command line runs its tiles."""
 
+    title = "Workers"
     python_place = "start a distributed.Client first, and tiles run on its workers"
 
     workers: int | None = setting(
@@ -24,16 +25,16 @@ class ClusterSettings(Settings):
         most=1024,
     )
     scheduler: str | None = setting(
-        None, "Join this Dask scheduler, and start no workers.", "ADDRESS", check=checks.text
+        None, "Dask scheduler to join; no workers are then started.", "ADDRESS", check=checks.text
     )
     memory_limit: str | int | None = setting(
         None,
-        "Memory for each worker, such as 2GB. By default the workers share the machine's.",
+        "Memory for each worker: a size such as 2GB. By default the workers share the machine's.",
         "SIZE",
         check=checks.byte_count,
     )
     wait: float = setting(
-        30.0, "How long to wait for the first worker of a joined scheduler.", "SECONDS", above=0
+        30.0, "Seconds to wait for a scheduler's first worker.", "SECONDS", above=0
     )
 
     def __post_init__(self) -> None:
@@ -47,5 +48,7 @@ class ClusterSettings(Settings):
 @dataclass(frozen=True, kw_only=True)
 class BatchSettings(Settings):
     """How a batch takes its scenes."""
+
+    title = "Batch"
 
     in_flight: int = setting(2, "Scenes under way at once.", "N", least=1, most=64)

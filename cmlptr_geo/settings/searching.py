@@ -23,6 +23,8 @@ def _day(value: Any) -> str:
 class CatalogSettings(Settings):
     """Where and when to look for fine images, if none is given."""
 
+    title = "Searching a catalogue"
+
     catalog: str | None = setting(
         None,
         "Find the fine images in this STAC API: a URL, earth-search or planetary-computer.",
@@ -30,13 +32,13 @@ class CatalogSettings(Settings):
         check=checks.text,
     )
     collection: str | None = setting(
-        None, "The collection to search; by default Sentinel-2 Level 2A.", "ID", check=checks.text
+        None, "Collection to search; by default Sentinel-2 Level 2A.", "ID", check=checks.text
     )
     date: str | None = setting(
-        None, "The day to search around; by default the cube's.", "YYYY-MM-DD", check=_day
+        None, "Day to search around; by default the cube's.", "YYYY-MM-DD", check=_day
     )
-    days: int = setting(30, "Days to search before and after it.", "N", least=0, most=3660)
-    max_dates: int = setting(4, "The most dates to take from the catalogue.", "N", least=1)
+    days: int = setting(30, "Days to search before and after.", "N", least=0, most=3660)
+    max_dates: int = setting(4, "Most dates to take from the catalogue.", "N", least=1)
 
     def check_against(self, has_fine_image: bool) -> None:
         """There must be a fine image or a catalogue, and not both."""

@@ -14,6 +14,7 @@ from cmlptr_geo.settings.base import Settings, setting
 class WriteSettings(Settings):
     """How a result is stored."""
 
+    title = "Storing the result"
     python_place = "give it when you write the result, as in .cmlptr.to_geotiff(path, {name}=...)"
 
     bands: str | Sequence[str | int] | None = setting(
@@ -22,9 +23,14 @@ class WriteSettings(Settings):
         "LIST",
         check=checks.band_choice,
     )
-    dtype: Literal["float32", "int16"] = setting("float32", "Stored type; int16 has a scale.")
+    dtype: Literal["float32", "int16"] = setting(
+        "float32", "Data type; int16 has a scale, and half the size."
+    )
     co: Mapping[str, str] | None = setting(
-        None, "A GeoTIFF creation option.", "NAME=VALUE", check=checks.creation_options
+        None,
+        "GeoTIFF creation option: such as COMPRESS=ZSTD.",
+        "NAME=VALUE",
+        check=checks.creation_options,
     )
     overviews: bool = setting(False, "Add overviews, for quick display.")
     cog: bool = setting(False, "Write a Cloud Optimized GeoTIFF.")

@@ -1,10 +1,13 @@
+import json
 import logging
+import re
 import subprocess
 import sys
 import warnings
 from pathlib import Path
 
 import click
+import numba
 import pytest
 
 import cmlptr_geo
@@ -81,7 +84,7 @@ def test_wrong_usage_is_one_line():
 def test_help_lists_every_command():
     listed = succeed("--help").stdout.split("Commands:")[1]
     names = {line.split()[0] for line in listed.strip().splitlines()}
-    assert names == {"fuse", "batch", "convert", "info", "demo", "simulate", "evaluate"}
+    assert names == {"fuse", "batch", "convert", "info", "demo", "simulate", "evaluate", "qgis"}
 
 
 @pytest.mark.parametrize("launcher", [["cmlptr"], ["rio", "cmlptr"]], ids=" ".join)
@@ -103,3 +106,41 @@ def test_progress_is_a_bar_on_a_terminal_and_lines_elsewhere(command, terminal):
     text = succeed("trial").stderr
     assert "5/8 tiles" in text and "8/8 tiles" in text
     assert ("\r" in text) == ("100%" in text) == terminal
+
+
+def test_the_json_log_has_every_message_as_an_event(command):
+    def work():
+        logging.getLogger("cmlptr_geo.trial").info("news")
+        warnings.warn("doubt", cmlptr_geo.CmlptrWarning, stacklevel=1)
+        with progress_bar("a.tif") as progress:
+            progress(1, 2)
+        raise cmlptr_geo.CmlptrError("pass --overwrite")
+
+    command(work)
+    result = invoke("trial", "--log-json")
+    assert result.exit_code == 1
+    assert [json.loads(line) for line in result.stderr.splitlines()] == [
+        {"event": "start", "format": 1, "version": cmlptr_geo.__version__},
+        {"event": "log", "message": "news"},
+        {"event": "warning", "message": "doubt"},
+        {"event": "progress", "output": "a.tif", "done": 1, "total": 2},
+        {"event": "error", "message": "pass --overwrite", "code": "failed"},
+    ]
+    last = invoke("--log-json", "trial", "--nope").stderr.splitlines()[-1]
+    assert json.loads(last)["code"] == "usage"
+
+
+def test_only_a_run_that_compiles_says_so(command):
+    kernel = numba.njit(lambda: 1)
+    command(lambda: kernel())
+    assert succeed("trial").stderr.startswith("Compiling")
+    assert succeed("trial").stderr == ""
+
+
+def test_help_starts_with_an_example_and_a_few_options_and_keeps_every_flag():
+    text = succeed("fuse", "--help").stdout
+    introduction, common, *_ = re.split(r"^\w[\w ]+:$", text, flags=re.M)
+    assert "cmlptr fuse ENMAP.ZIP" in introduction
+    assert "--aoi" in common and len(re.findall(r"^  -", common, re.M)) < 10
+    options = [item for item in cmlptr.commands["fuse"].params if isinstance(item, click.Option)]
+    assert {flag for item in options for flag in item.opts} <= set(re.findall(r"[\w-]+", text))

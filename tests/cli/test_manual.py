@@ -26,6 +26,8 @@ def flags_in(text):
 def flags_of(command):
     """The reference gives the reading settings once, without their prefixes."""
     options = [item for item in command.params if isinstance(item, click.Option)]
+    for subcommand in getattr(command, "commands", {}).values() if command is not cmlptr else ():
+        options += subcommand.params
     flags = [flag for option in options for flag in option.opts + option.secondary_opts]
     return {re.sub(r"^--[hm]si-", "--", flag) for flag in flags}
 
