@@ -1,67 +1,77 @@
-"""Areas as GeoJSON gives them, and the pixels of a grid that lie inside."""
+"""Polygons with a CRS, and the pixels of a grid that lie inside them."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import shapely
 from affine import Affine
 from rasterio.crs import CRS
-from rasterio.errors import CRSError
-from rasterio.features import rasterize
+from shapely.errors import ShapelyError
+from shapely.geometry import shape
 
-from cmlptr_geo.core.grid import NOWHERE, TOLERANCE, Grid, Window, intersect, is_empty, shape_of
+from cmlptr_geo.core.grid import NOWHERE, TOLERANCE, Grid, Window, shape_of
 from cmlptr_geo.core.mapping import PixelMap
 from cmlptr_geo.errors import CmlptrError
 
 LON_LAT = CRS.from_epsg(4326)
-# A straight edge bends in another projection, so it is cut into pieces of this share of the area.
-_PIECE = 1 / 64
-
-Rings = tuple[np.ndarray, ...]  # the outline and then the holes, each as (point, x and y)
+# A straight edge bends in another projection, so each outline is cut into this many segments.
+_SEGMENTS = 256
 
 
 @dataclass(frozen=True, eq=False)
 class Polygons:
     """With no `crs`, the coordinates are those of whichever grid the polygons are laid on."""
 
-    parts: tuple[Rings, ...]
+    parts: tuple[shapely.Polygon, ...]
     crs: CRS | None = None
 
     @classmethod
-    def from_geojson(cls, document: Any, name: str) -> Polygons:
-        """Coordinates are longitude and latitude, unless `crs` names others or they cannot be."""
-        try:
-            parts = tuple(tuple(map(_ring, rings)) for rings in _polygons(document) if rings)
-            crs = _declared_crs(document)
-        except (KeyError, TypeError, ValueError, IndexError, RecursionError, CRSError) as error:
-            fault = f"it lacks {error}" if isinstance(error, KeyError) else error
-            raise CmlptrError(f"{name} is not valid GeoJSON ({fault}); export it again") from None
+    def of(cls, geometries: Iterable[Any], crs: CRS | None, name: str) -> Polygons:
+        """The polygons among Shapely geometries. With no `crs`, their coordinates are longitude
+        and latitude, unless they are too large for that."""
+        parts = tuple(_polygons(geometries))
         if not parts:
             raise CmlptrError(f"{name} holds no polygon; give an area, or buffer points and lines")
+        if not np.isfinite(shapely.get_coordinates(parts)).all():
+            raise CmlptrError(f"{name} has coordinates that are not finite; export it again")
         left, bottom, right, top = cls(parts).bounds
         degrees = left >= -180 and right <= 360 and bottom >= -90 and top <= 90
         return cls(parts, crs or (LON_LAT if degrees else None))
 
+    @classmethod
+    def from_geojson(cls, document: Any, name: str) -> Polygons:
+        try:
+            geometries, crs = list(_geojson_geometries(document)), _declared_crs(document)
+        except (LookupError, TypeError, ValueError, RecursionError, ShapelyError) as error:
+            fault = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise CmlptrError(f"{name} is not valid GeoJSON ({fault}); export it again") from None
+        return cls.of(geometries, crs, name)
+
     @property
     def bounds(self) -> tuple[float, ...]:
-        points = np.concatenate([rings[0] for rings in self.parts])
-        return *points.min(axis=0).tolist(), *points.max(axis=0).tolist()
+        return tuple(shapely.total_bounds(self.parts).tolist())
 
     def on(self, grid: Grid) -> Polygons:
         """In the grid's columns and rows. Parts that its projection cannot reach are left out."""
-        own = Grid(self.crs or grid.crs, Affine.identity(), (1, 1))
-        to_grid, parts = PixelMap.between(own, grid), []
-        for rings in self.parts:
-            piece = _PIECE * np.ptp(rings[0], axis=0).max()
-            dense = (_densified(ring, piece) if to_grid.systems else ring for ring in rings)
-            moved = tuple(np.column_stack(to_grid(*ring.T[::-1])[::-1]) for ring in dense)
+        to_grid = PixelMap.between(Grid(self.crs or grid.crs, Affine.identity(), (1, 1)), grid)
+        placed = []
+        for part in self.parts:
+            rings = [part.exterior, *part.interiors]
+            if to_grid.systems:
+                rings = shapely.segmentize(rings, part.length / _SEGMENTS)
+            moved = []
+            for ring in rings:
+                x, y = shapely.get_coordinates(ring).T
+                rows, cols = to_grid(y, x)
+                moved.append(np.column_stack([cols, rows]))
             if all(np.isfinite(ring).all() for ring in moved):
-                parts.append(moved)
-        return Polygons(tuple(parts))
+                placed.append(shapely.Polygon(moved[0], moved[1:]))
+        return Polygons(tuple(placed))
 
     @property
     def window(self) -> Window:
@@ -76,60 +86,60 @@ class Polygons:
 
         With a `step`, the window is sampled in squares of that many pixels.
         """
-        height, width = (math.ceil(size / step) for size in shape_of(window))
-        shapes = [
-            {"type": "Polygon", "coordinates": [ring.tolist() for ring in rings]}
-            for rings in self.parts
-            if not is_empty(intersect(Polygons((rings,)).window, window))
-        ]
-        if not shapes:
-            return np.zeros((height, width), bool)
-        corner = Affine(step, 0, window[1].start, 0, step, window[0].start)
-        # GDAL takes the identity for a missing transform, so the rows are counted upwards.
-        flipped = corner @ Affine(1, 0, 0, 0, -1, height)
-        return rasterize(shapes, (height, width), transform=flipped, dtype="uint8")[::-1] > 0
+        # A centre on a left or top edge is inside, as it is for `window`.
+        y, x = (
+            span.start + (np.arange(math.ceil(size / step)) + 0.5) * step + TOLERANCE
+            for span, size in zip(window, shape_of(window), strict=True)
+        )
+        inside = np.zeros((len(y), len(x)), bool)
+        for part, (left, top, right, bottom) in zip(
+            self.parts, shapely.bounds(self.parts).reshape(-1, 4), strict=True
+        ):
+            rows, cols = (
+                slice(*y.searchsorted([top, bottom])),
+                slice(*x.searchsorted([left, right])),
+            )
+            if inside[rows, cols].size:
+                inside[rows, cols] |= _contains(part, x[cols], y[rows])
+        return inside
 
 
-def _polygons(node: Any) -> Iterator[list[Any]]:
-    if node is None:  # a feature with no place
+def _contains(polygon: shapely.Polygon, x: np.ndarray, y: np.ndarray) -> np.ndarray | bool:
+    """For each (y, x). Most tiles lie all inside or all outside, which is quick to tell."""
+    own = shapely.from_wkb(polygon.wkb)  # Threads must not share a prepared geometry.
+    shapely.prepare(own)
+    box = shapely.box(x[0] - 0.5, y[0] - 0.5, x[-1] + 0.5, y[-1] + 0.5)
+    if shapely.contains_properly(own, box):
+        return True
+    return shapely.intersects(own, box) and shapely.contains_xy(own, x, y[:, None])
+
+
+def _polygons(geometries: Iterable[Any]) -> Iterator[shapely.Polygon]:
+    for geometry in geometries:
+        if isinstance(geometry, shapely.Polygon) and geometry.length:
+            yield shapely.force_2d(geometry)
+        yield from _polygons(getattr(geometry, "geoms", ()))
+
+
+def _geojson_geometries(node: Any) -> Iterator[shapely.Geometry]:
+    """Shapely's own reader would refuse a feature with no place, and a ring that is left open."""
+    if node is None:
         return
     if not isinstance(node, Mapping):
         raise TypeError(f"found a {type(node).__name__} in place of an object")
     match node["type"]:
-        case "Polygon":
-            yield node["coordinates"]
-        case "MultiPolygon":
-            yield from node["coordinates"]
         case "Feature":
-            yield from _polygons(node["geometry"])
+            yield from _geojson_geometries(node["geometry"])
         case "FeatureCollection" | "GeometryCollection" as kind:
             for member in node["features" if kind == "FeatureCollection" else "geometries"]:
-                yield from _polygons(member)
-        case "Point" | "MultiPoint" | "LineString" | "MultiLineString":
-            pass
-        case other:
-            raise ValueError(f"{other!r:.40} is no type of it")
+                yield from _geojson_geometries(member)
+        case kind:
+            yield shape({"type": str(kind), "coordinates": node["coordinates"]})
 
 
-def _ring(points: Any) -> np.ndarray:
-    ring = np.array([point[:2] for point in points], float)
-    if ring.ndim != 2 or ring.shape[1] != 2 or not np.isfinite(ring).all():
-        raise ValueError("a position is not two numbers")
-    if len(np.unique(ring, axis=0)) < 3:
-        raise ValueError("a ring has fewer than three corners")
-    return ring if (ring[0] == ring[-1]).all() else np.vstack([ring, ring[0]])
-
-
-def _declared_crs(document: Mapping[str, Any]) -> CRS | None:
+def _declared_crs(document: Mapping[str, Any] | None) -> CRS | None:
     """The member that GeoJSON had before RFC 7946, which GDAL and QGIS still write."""
-    declared = document.get("crs")
+    declared = document and document.get("crs")
     if isinstance(declared, Mapping):
         declared = declared["properties"]["name"]
     return CRS.from_user_input(declared) if declared else None
-
-
-def _densified(ring: np.ndarray, piece: float) -> np.ndarray:
-    along = np.concatenate([[0], np.cumsum(np.hypot(*np.diff(ring, axis=0).T))])
-    count = min(math.ceil(along[-1] / piece), 4096)
-    stops = np.union1d(along, np.linspace(0, along[-1], count))
-    return np.column_stack([np.interp(stops, along, axis) for axis in ring.T])

@@ -15,6 +15,8 @@ from cmlptr_geo.settings.base import Settings, setting
 
 def _area(value: Any) -> str | Path:
     """A path, or a geometry as GeoJSON text, with the `crs` of the object that holds it."""
+    if hasattr(value, "crs"):
+        value = getattr(value, "geometry", value)  # A GeoDataFrame's columns stay out of the tags.
     geometry = getattr(value, "__geo_interface__", value)
     if not isinstance(geometry, Mapping):
         return checks.name_or_path(value)

@@ -1,9 +1,12 @@
 """An area of interest cuts and masks the output, and spares the tiles outside it."""
 
 import json
+import shutil
 
+import geopandas
 import numpy as np
 import pytest
+import shapely.geometry
 from matplotlib.path import Path
 from pyproj import Transformer
 
@@ -40,7 +43,75 @@ def saved(folder, document, encoding="utf-8"):
     return folder / "area.geojson"
 
 
+def frame(crs="EPSG:3857"):
+    shape = shapely.geometry.shape(polygon(crs))
+    return geopandas.GeoDataFrame({"owner": ["private"]}, geometry=[shape], crs=crs)
+
+
+def written(path, crs="EPSG:3857", **options):
+    path.parent.mkdir(exist_ok=True)
+    frame(crs).to_file(path, **options)
+    return path
+
+
+def without_prj(folder):
+    written(folder / "area.shp", CRS).with_suffix(".prj").unlink()
+    return folder / "area.shp"
+
+
+def zipped_folder(folder):
+    written(folder / "in" / "área.shp")
+    (folder / "in" / "._área.shp").write_bytes(b"left by macOS")
+    return shutil.make_archive(folder / "area", "zip", folder, "in")
+
+
+def with_other_layers(folder, other):
+    path = written(folder / "area.gpkg", layer="field")
+    geopandas.GeoSeries([other], crs=CRS).to_file(path, layer="other")
+    return path
+
+
+def kml(folder):
+    """As Google Earth saves it: with heights, and a pin in another folder."""
+    outer, hole = (
+        "<LinearRing><coordinates>{}</coordinates></LinearRing>".format(
+            " ".join(f"{x},{y},0" for x, y in ring)
+        )
+        for ring in polygon()["coordinates"]
+    )
+    (folder / "doc.kml").write_text(
+        '<kml xmlns="http://www.opengis.net/kml/2.2"><Document><Folder><name>a</name><Placemark>'
+        "<Point><coordinates>13,52,0</coordinates></Point></Placemark></Folder><Folder><name>b"
+        f"</name><Placemark><Polygon><outerBoundaryIs>{outer}</outerBoundaryIs><innerBoundaryIs>"
+        f"{hole}</innerBoundaryIs></Polygon></Placemark></Folder></Document></kml>"
+    )
+    return folder / "doc.kml"
+
+
+def kmz(folder):
+    archive = shutil.make_archive(folder / "area", "zip", folder, kml(folder).name)
+    return shutil.move(archive, folder / "area.kmz")
+
+
+def wkt_file(folder):
+    lines = ["SRID=3857;POINT (0 0)", f"SRID=3857;{frame().geometry[0].wkt}"]
+    (folder / "area.wkt").write_text("\r\n".join(lines), "utf-8-sig")
+    return folder / "area.wkt"
+
+
 FORMS = {
+    "a GeoDataFrame": lambda folder: frame(),
+    "a Shapefile": lambda folder: written(folder / "polygon (1).shp"),
+    "a Shapefile with no CRS": without_prj,
+    "a zipped folder": zipped_folder,
+    "a GeoPackage with points": lambda folder: with_other_layers(folder, shapely.Point(0, 0)),
+    "a layer": lambda folder: (
+        f"{with_other_layers(folder, shapely.box(0, 0, 1, 1))}|layername=field"
+    ),
+    "KML": kml,
+    "KMZ": kmz,
+    "WKT": lambda folder: frame("EPSG:4326").geometry[0].wkt,
+    "a WKT file": wkt_file,
     "a mapping": lambda folder: polygon(),
     "map coordinates": lambda folder: polygon(CRS),
     "an object with a crs": lambda folder: Shape("EPSG:3857"),
@@ -102,6 +173,9 @@ def test_factors_are_masked_alike(scene):
             "holds no pixel",
         ),
         ("[1, 2]", "found a list"),
+        ("POLYGON ((0 0, 1 1, x))", "not valid WKT"),
+        ("POLYGON ((0 0, 1 nan, 1 0, 0 0))", "not finite"),
+        ("13,52,14,53", "neither GeoJSON nor WKT"),
         (
             '{"type": "Polygon", "coordinates": [[[52, 13], [53, 13], [53, 14]]]}',
             r"spans 52 13 53 14.* 13\.2\d+ 52\.5.*longitude comes first",
@@ -112,3 +186,21 @@ def test_a_bad_area_is_refused(scene, tmp_path, text, message):
     (tmp_path / "area.json").write_text(text)
     with pytest.raises(cg.CmlptrError, match=message):
         aligned(scene.hsi, scene.msi, aoi=tmp_path / "area.json")
+
+
+def test_a_gis_file_that_is_ambiguous_or_broken_is_refused(scene, tmp_path):
+    layers = with_other_layers(tmp_path, shapely.box(0, 0, 1, 1))
+    written(tmp_path / "lone.shp").with_suffix(".shx").unlink()
+    (tmp_path / "broken.zip").write_text("<html>")
+    for aoi, message in [
+        (layers, r"layers field, other; choose one, as in 'area.gpkg\|layername=field'"),
+        (f"{layers}|layername=feild", "layers field, other"),
+        (tmp_path / "lone.shp", "cannot be read .*lone.shx"),
+        (tmp_path / "broken.zip", "cannot be read"),
+    ]:
+        with pytest.raises(cg.CmlptrError, match=message):
+            aligned(scene.hsi, scene.msi, aoi=aoi)
+
+
+def test_the_columns_of_a_table_stay_out_of_the_result(scene):
+    assert "private" not in str(cg.fuse(scene.hsi, scene.msi, aoi=frame()).attrs)
