@@ -81,6 +81,14 @@ class Polygons:
         left, top, right, bottom = (math.ceil(edge - 0.5 - TOLERANCE) for edge in self.bounds)
         return slice(top, bottom), slice(left, right)
 
+    def point_in(self, window: Window) -> tuple[float, float]:
+        """Of polygons that are `on` a grid: a row and column in their largest piece in a window."""
+        rows, cols = window
+        box = shapely.box(cols.start, rows.start, cols.stop, rows.stop)
+        pieces = shapely.intersection(shapely.make_valid(self.parts), box)
+        point = pieces[np.argmax(shapely.area(pieces))].representative_point()
+        return point.y, point.x
+
     def inside(self, window: Window, step: float = 1) -> np.ndarray:
         """Of polygons that are `on` a grid: which pixels of a window have their centres inside.
 

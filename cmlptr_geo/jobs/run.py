@@ -23,7 +23,7 @@ from cmlptr_geo.errors import CmlptrWarning
 from cmlptr_geo.jobs import fingerprints
 from cmlptr_geo.jobs.cluster import Cluster
 from cmlptr_geo.jobs.failures import worker_deaths_explained
-from cmlptr_geo.jobs.job import Job
+from cmlptr_geo.jobs.job import Job, current_scene, warnings_by_scene
 from cmlptr_geo.jobs.outputs import Output, outputs_of
 from cmlptr_geo.jobs.pending import pending_outputs
 from cmlptr_geo.writers.formats import COMPACT
@@ -131,7 +131,7 @@ def write(
         from cmlptr_geo.quality.report import write_report
 
         with writers.replacing(output.path) as temporary:
-            write_report(fused, temporary)
+            write_report(fused, temporary, warnings_by_scene[current_scene.get()])
             fingerprints.mark_report(temporary, mark)
     else:
         array = fused.cube() if output.kind == "output" else fused.uncertainty()

@@ -1,6 +1,7 @@
 import base64
 import io
 import re
+import shutil
 from html.parser import HTMLParser
 
 import numpy as np
@@ -16,6 +17,7 @@ from cmlptr_geo.quality.report import write_report
 from cmlptr_geo.quality.report.charts import Line, line_chart
 from cmlptr_geo.quality.report.excerpt import excerpt_of
 from cmlptr_geo.settings import FuseSettings
+from tests.jobs.commands import succeed
 from tests.quality.browser import browser
 from tests.scenes import NORTH, PIXEL, WEST, make_scene, raster, rms_error
 
@@ -98,6 +100,7 @@ def test_the_pictures_show_the_scene_and_flag_the_cloud(page, scene):
 
     assert 0.8 < likeness("The cube: true colour") < 0.97 < likeness("The result: true colour")
     flags = page.image("Pixels where the two images disagree")[..., 3] > 0
+    assert "the rest is change" in page.text
     assert flags[32:48, 102:123].mean() > 0.9 and flags[70:].mean() < 0.01
 
 
@@ -127,6 +130,21 @@ def test_the_crop_is_the_output_within_the_bounds(scene):
         (source,) = np.argwhere((scene.hsi.values == before).all(0))
         centre = 3 * (source + 0.5 + (0.5, -1.25)) - 0.5
         assert np.abs(centre - (row + 40, col + 60)).max() < 1.6
+
+
+def test_the_pictures_have_the_mask_of_the_area(scene, tmp_path):
+    corners = [(WEST + 100, NORTH - 100), (WEST + 1200, NORTH - 100), (WEST + 100, NORTH - 900)]
+    fused = prepared(scene.hsi, scene.msi, aoi={"type": "Polygon", "coordinates": [corners]})
+    write_report(fused, tmp_path / "report.html")
+    page, has_data = Page(tmp_path / "report.html"), np.isfinite(fused.cube()[0].values)
+    assert 0.4 < has_data.mean() < 0.6
+    for alt in (
+        "The cube: true colour",
+        "The result: true colour",
+        "The predicted error of each pixel",
+    ):
+        np.testing.assert_array_equal(page.image(alt)[..., 3] > 0, has_data)
+    assert "the rest is change" not in page.text  # One date, so the misfit is all noise.
 
 
 def test_bounds_without_data_leave_out_the_pictures(scene, tmp_path):
@@ -172,6 +190,14 @@ def test_a_failed_check_reaches_the_terminal_and_the_page(tmp_path):
     assert result.exit_code == 0
     assert result.stderr.count("Warning: fusion does not beat cubic upsampling") == 1
     assert "Fusion does not beat upsampling on this pair" in Page(tmp_path / "a.html").text
+
+
+def test_warnings_from_outside_the_fusion_reach_the_page(tmp_path, monkeypatch):
+    hsi, msi = make_scene((72, 72)).save(tmp_path)
+    usage = shutil.disk_usage(tmp_path)._replace(free=1)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
+    succeed("fuse", hsi, msi, "-o", tmp_path / "a.tif", "--report", tmp_path / "a.html", "-qq")
+    assert re.search(r"with warnings .* Warning: \S+a.tif may take", Page(tmp_path / "a.html").text)
 
 
 def test_a_line_breaks_at_bad_bands_and_at_gaps():

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmlptr_geo.core.grid import Window, grow, intersect, relative
+from cmlptr_geo.core.grid import Window, grow, intersect, relative, shape_of
 from cmlptr_geo.core.patch import Patch
 from cmlptr_geo.fusion import Fusion, Plan
 from cmlptr_geo.method.calibration.sample import draw
@@ -85,13 +85,15 @@ def excerpt_of(fusion: Fusion, sample: Sequence[Patch]) -> Excerpt | None:
         )
     if not sample:
         return None
-    window = _window_around(max(sample, key=_interest), plan)
+    window = _window_around(max(sample, key=lambda patch: _interest(patch, plan)), plan)
     grown = intersect(grow(window, fusion.overlap), plan.pair.extent)
     keep = relative(window, grown)
     (patch,) = plan.pair.patches([grown], fusion.margin)
     with one_blas_thread():
         fused, uncertainty = fuse_patch(model, patch, keep), fusion.judge.maps(patch, keep)
         seen = model.observe(patch)
+    inside = _inside(plan, window)
+    fused, uncertainty = (np.where(inside, maps, np.nan) for maps in (fused, uncertainty))
     if seen is None or np.isnan(uncertainty[0]).all():
         return None
     coarse, fine = model.sensors.geometry.over(patch.coarse, patch.fine[0]), patch.fine[0]
@@ -100,6 +102,7 @@ def excerpt_of(fusion: Fusion, sample: Sequence[Patch]) -> Excerpt | None:
     shifts = places - np.array(np.meshgrid(coarse.rows, coarse.cols, indexing="ij"))
     places -= np.reshape([span.start for span in window], (2, 1, 1))
     shown = seen.cube_valid & (places >= 0).all(0) & (fused.shape[1:] > places.T).T.all(0)
+    shown[shown] = inside[*places[:, shown].astype(int)]
     every = math.ceil(max(numbers.shape) / _ARROWS)
     arrows = np.concatenate([places, shifts])[:, ::every, ::every][:, shown[::every, ::every]]
     spectra = coarse.values.reshape(len(coarse.values), -1)
@@ -108,12 +111,25 @@ def excerpt_of(fusion: Fusion, sample: Sequence[Patch]) -> Excerpt | None:
     )
 
 
-def _interest(patch: Patch) -> float:
+def _inside(plan: Plan, window: Window) -> np.ndarray:
+    """Which pixels of a window of the output lie in the area of interest."""
+    return plan.pair.aoi.inside(window) if plan.pair.aoi else np.ones(shape_of(window), bool)
+
+
+def _wanted(patch: Patch, plan: Plan) -> np.ndarray:
+    """Which of a patch's fine pixels have data, and lie in the area of interest."""
+    fine = patch.fine[0]
+    rows, cols = (np.round(lines).astype(int) for lines in (fine.rows, fine.cols))
+    inside = _inside(plan, (slice(rows[0], rows[-1] + 1), slice(cols[0], cols[-1] + 1)))
+    return np.isfinite(fine.values).any(0) & inside[np.ix_(rows - rows[0], cols - cols[0])]
+
+
+def _interest(patch: Patch, plan: Plan) -> float:
     """High for a patch full of data and of detail. Medians ignore the edges of clouds."""
     fine = patch.fine[0].values
     steps = np.abs(np.diff(fine, axis=2))
     steps = steps[np.isfinite(steps)]
-    cover = np.isfinite(patch.coarse.values).any(0).mean() * np.isfinite(fine).any(0).mean()
+    cover = np.isfinite(patch.coarse.values).any(0).mean() * _wanted(patch, plan).mean()
     return float(cover**2 * np.median(steps)) if steps.size else 0.0
 
 
@@ -123,11 +139,16 @@ def _window_around(patch: Patch, plan: Plan) -> Window:
     if height * width <= _HEIGHT * _WIDTH and max(shape) <= 1.5 * _WIDTH:
         return plan.grid.window
     fine = patch.fine[0]
-    with_data = np.nonzero(np.isfinite(fine.values).any(0))
+    rows, cols = np.nonzero(_wanted(patch, plan))
+    if len(rows):
+        middle = np.argmin(np.hypot(rows - np.median(rows), cols - np.median(cols)))
+        centre = fine.rows[rows[middle]], fine.cols[cols[middle]]
+    elif plan.pair.aoi:  # The sample has missed small or thin polygons.
+        centre = plan.pair.aoi.point_in(plan.grid.window)
+    else:
+        centre = fine.rows.mean(), fine.cols.mean()
     spans = []
-    for lines, index, side, size in zip(
-        (fine.rows, fine.cols), with_data, (_HEIGHT, _WIDTH), shape, strict=True
-    ):
-        start = int(np.clip(np.median(lines[index]) - side // 2, 0, max(size - side, 0)))
+    for at, side, size in zip(centre, (_HEIGHT, _WIDTH), shape, strict=True):
+        start = int(np.clip(at - side // 2, 0, max(size - side, 0)))
         spans.append(slice(start, min(start + side, size)))
     return spans[0], spans[1]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -19,9 +20,14 @@ from cmlptr_geo.quality.report.charts import Chart, Line, arrows, line_chart
 from cmlptr_geo.quality.report.excerpt import Excerpt, excerpt_of
 from cmlptr_geo.quality.self_check import SelfCheck, check_fusion, percent
 
+_CLEARLY_ABOVE = 1.5  # times the noise, whose estimate is rough
 
-def write_report(fusion: Fusion, path: str | Path) -> None:
-    """Only a sample and one crop are fused. The self-check raises its doubts as warnings too."""
+
+def write_report(fusion: Fusion, path: str | Path, warned: Sequence[str] = ()) -> None:
+    """Only a sample and one crop are fused. `warned` are the warnings of the run so far.
+
+    The self-check's warnings are raised as well as shown.
+    """
     plan, calibration = fusion.plan, fusion.calibration
     sample = fusion.sample
     check, excerpt = check_fusion(fusion, sample), excerpt_of(fusion, sample)
@@ -32,7 +38,8 @@ def write_report(fusion: Fusion, path: str | Path) -> None:
         settings=asdict(replace(plan.settings, tile=plan.tile, overlap=plan.overlap)),
         metres=sensors.pixel_metres(plan.grid),
         check=check,
-        warnings=(*check.warnings, *fusion.warnings),
+        warnings=list(dict.fromkeys([*check.warnings, *fusion.warnings, *warned])),
+        misfit_above_noise=check.fine_misfit > _CLEARLY_ABOVE * check.fine_noise,
         coverage=coverage,
         axis=_on_an_axis(plan.pair.cube_bands).wavelength,
         errors=_error_chart(check, _on_an_axis(plan.pair.cube_bands), coverage),
