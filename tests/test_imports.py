@@ -25,8 +25,8 @@ LAYERS = [
     ["resources"],
     ["core"],
     ["settings"],
-    ["method", "readers", "writers"],
-    ["align"],
+    ["method", "readers"],
+    ["align", "writers"],
     ["fusion"],
     ["quality", "catalog"],
     ["api"],
@@ -169,15 +169,18 @@ def test_the_public_names_of_the_package():
 
 
 def test_the_public_names_of_the_accessor():
+    fusing = f"(msi, *, {', '.join([*FuseSettings.names(), *CatalogSettings.names()])})"
+    writing = "(path, *, progressbar, scheduler, bands, dtype, {}overwrite, resume)".format
     assert signatures(CmlptrAccessor, vars(CmlptrAccessor)) == {
-        "fuse": "(msi, **settings)",
+        "fuse": fusing,
+        "persist": "(**options)",
         "plot_rgb": "(*, wavelengths, ax)",
-        "self_check": "(msi, **settings)",
-        "to_envi": "(path, *, progressbar, **settings)",
-        "to_vrt": "(path, *, progressbar, **settings)",
-        "to_geotiff": "(path, *, progressbar, **settings)",
-        "to_zarr": "(path, *, progressbar, **settings)",
-        "uncertainty": "(msi, **settings)",
+        "self_check": fusing,
+        "to_envi": writing("envi_header, stac, "),
+        "to_vrt": writing("co, overviews, stac, "),
+        "to_geotiff": writing("co, overviews, cog, envi_header, stac, "),
+        "to_zarr": writing(""),
+        "uncertainty": fusing,
     }
 
 

@@ -1,4 +1,4 @@
-"""The area of interest: reading it, and masking a tile's result with it."""
+"""The area of interest, read from a file or from text."""
 
 from __future__ import annotations
 
@@ -6,9 +6,7 @@ import json
 import os
 import re
 import zipfile
-from dataclasses import replace
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 import numpy as np
 import shapely
@@ -16,7 +14,6 @@ from rasterio.crs import CRS
 from rasterio.errors import CRSError
 from shapely.errors import ShapelyError
 
-from cmlptr_geo.core.factors import Factors
 from cmlptr_geo.core.polygons import Polygons
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.storage.files import File
@@ -118,14 +115,3 @@ def _sources(path: Path) -> list[str]:
         for member in members
         if member.suffix.lower() in _GIS_SUFFIXES and not member.name.startswith(".")
     ]
-
-
-def masked(result: Any, inside: np.ndarray) -> Any:
-    """A tile's bands or factors, with no data outside. The values inside stay as they are."""
-    if result is None or inside.all():
-        return result
-    if isinstance(result, Factors):
-        maps = result.maps.copy()
-        maps[-1, ~inside] = np.nan
-        return replace(result, maps=maps)
-    return np.where(inside, result, np.float32(np.nan))

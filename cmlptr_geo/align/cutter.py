@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from cmlptr_geo.align.aoi import masked
 from cmlptr_geo.align.views import View
 from cmlptr_geo.core.arrays.decoding import Decoding
+from cmlptr_geo.core.factors import FactoredTile, Factors, Tile, blank_tile
 from cmlptr_geo.core.grid import Window, enclose, grow, intersect, is_empty, relative, shape_of
 from cmlptr_geo.core.patch import Layer, Patch
 from cmlptr_geo.core.polygons import Polygons
@@ -104,7 +104,7 @@ def run_tile(
     """One block of the result. Where either image has nothing, as little is read as can be."""
     tile, window = job.tiling.window(block_id[1:]), job.window(block_id[1:])
     keep = relative(tile, window)
-    empty = job.count and np.broadcast_to(np.float32(np.nan), (job.count, *shape_of(tile)))
+    empty = blank_tile((job.count, *shape_of(tile))) if job.count else None
     if job.is_outside(block_id[1:]):
         return empty
     cut = (cutter.layers(window, stored) for cutter, stored in zip(job.fine, fine, strict=True))
@@ -116,6 +116,19 @@ def run_tile(
         return empty
     with one_blas_thread():
         result = job.function(Patch(coarse, dates[0], tuple(dates[1:])), keep)
-    if job.aoi:
-        result = masked(result, job.aoi.inside(tile))
-    return np.asarray(result, np.float32) if job.count else result
+    if result is None:
+        return empty
+    if job.aoi and job.count:
+        result = _masked(result, job.aoi.inside(tile))
+    return result.astype(np.float32, copy=False) if isinstance(result, np.ndarray) else result
+
+
+def _masked(tile: Tile, inside: np.ndarray) -> Tile:
+    """With no data outside. The values inside stay as they are."""
+    if inside.all():
+        return tile
+    if isinstance(tile, FactoredTile):
+        maps = tile.factors.maps.copy()
+        maps[-1, ~inside] = np.nan
+        return FactoredTile(tile.basis, Factors(maps, tile.factors.extras))
+    return np.where(inside, tile, np.float32(np.nan))

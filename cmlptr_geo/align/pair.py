@@ -164,7 +164,8 @@ class Pair:
         without a call if it lies outside that, if the cube has no data, or if no date has any and
         gaps are not filled. The array's name is `name` and a token of all the rest.
 
-        With no `count`, each block is the `Factors` that the function returns, or None.
+        The function may return a `FactoredTile`, or None for no data. With no `count`, each block
+        is whatever object it returns, unmasked, or None.
         """
         job = TileJob(
             function,
@@ -181,7 +182,7 @@ class Pair:
         token = tokenize(self.token, function, tile, overlap, margin, count)
         return da.map_blocks(
             run_tile,
-            dask.delayed(job, name=f"scene-{token}", traverse=False),
+            dask.delayed(job, name=f"cmlptr-model-{token}", traverse=False),
             *self._blocks(job, token),
             name=f"{name}-{token}",
             chunks=((count or 1,), *job.tiling.chunks),
@@ -220,7 +221,7 @@ class Pair:
             if source.reader
             else source.blocks(
                 {i: cutter.needs(window) if window else NOWHERE for i, window in windows.items()},
-                f"window-{number}-{token}",
+                f"cmlptr-window{number}-{token}",
             )
             for number, (source, cutter) in enumerate(
                 zip(sources, (job.cube, *job.fine), strict=True)

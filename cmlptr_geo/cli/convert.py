@@ -36,20 +36,16 @@ def convert(source: str, target: Path | None, output: Path | None, writing: Writ
         raise click.UsageError("Name one file to write, as in 'convert fused.vrt fused.tif'.")
     array = open_raster(source)
     array.attrs.pop(FINGERPRINT_TAG, None)  # it vouches for one file, as it was stored
-    _keep_scale(array)
-    try:
-        with progress_bar(path.name) as progress:
-            writers.write(array, path, writing, progress)
-    except KeyboardInterrupt as interrupt:
-        interrupt.add_note("add --resume to keep the tiles that are finished")
-        raise
+    with progress_bar(path.name) as progress:
+        writers.write(array, path, writing, progress, peak=_stored_peak(array))
     _log.info("Wrote %s", path)
 
 
-def _keep_scale(array: xr.DataArray) -> None:
-    """An int16 output of ours is then stored again with the same numbers, in one pass."""
+def _stored_peak(array: xr.DataArray) -> float | None:
+    """The peak at which an int16 output of ours is stored again with the same numbers."""
     reader = window_reader(array)
     if isinstance(reader, WindowReader) and "cmlptr_format" in array.attrs:
         scale = float(np.max(reader.product.images[0].scale))
         if scale != 1:
-            array.encoding["peak"] = peak_for(scale)
+            return peak_for(scale)
+    return None

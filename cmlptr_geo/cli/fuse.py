@@ -79,8 +79,4 @@ def fuse(dry_run: bool, running: ClusterSettings, **parts: Any) -> None:
             click.echo(describe_plan(planned, cluster))
             planned.pending()
             return
-        try:
-            run_job(job, cluster, progress_bar)
-        except KeyboardInterrupt as interrupt:
-            interrupt.add_note("add --resume to keep the tiles that are finished")
-            raise
+        run_job(job, cluster, progress_bar)

@@ -15,7 +15,7 @@ from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.quality.simulation import coarse_image, fine_image, gaussian_bands, with_noise
 from cmlptr_geo.readers import input_files, one_image, open_dates, response_bands
 from cmlptr_geo.settings import ReadSettings, WriteSettings
-from cmlptr_geo.writers import check_target, write_geotiff
+from cmlptr_geo.writers import check_target, write
 
 _DEFAULT_SENSOR = "sentinel-2a"
 
@@ -106,5 +106,5 @@ def simulate(
     for index, (path, image) in enumerate(images.items()):
         noisy = with_noise(image, snr[index], (seed, index)) if snr else image
         with progress_bar(path.name) as progress:
-            write_geotiff(noisy, path, writing, progress)
+            write(noisy, path, writing, progress)
         click.echo(f"{path}: {len(image)} bands, {image.shape[2]} x {image.shape[1]} pixels")

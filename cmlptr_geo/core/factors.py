@@ -1,14 +1,18 @@
-"""A tile of the result before it is multiplied out: a few maps, for a basis of spectra."""
+"""A fused tile in factored form: a few coefficient maps, and a basis of spectra."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-_STRIP_PIXELS = 2048
+_STRIP_PIXELS = 2048  # multiplied at once, so that their maps stay in the processor's cache
+_STRIP_VALUES = 2**19  # converted at once, so that their bands stay there
+# Bands that lay a power of two apart would compete for the same few lines of that cache.
+_BAND_PADDING = 48
+# BLAS rounds differently in a lone row, and in the columns left over from groups of this many.
+_BLAS_COLUMNS = 64
 
 
 @dataclass(frozen=True)
@@ -24,33 +28,74 @@ class Factors:
     extras: Mapping[int, np.ndarray]  # float32 (y, x)
 
     def expanded(self, basis: np.ndarray) -> np.ndarray:
-        """All bands, worked out in strips that the processor's cache holds."""
+        """All bands. Padding gives a pixel the same value in any window or choice of bands."""
         count, height, width = self.maps.shape
-        # Bands a power of two apart would compete for the same few lines of that cache.
-        flat = np.empty((len(basis), height * width + 48), np.float32)[:, : height * width]
-        maps = self.maps.reshape(count, -1)
-        for start in range(0, height * width, _STRIP_PIXELS):
+        maps = self.maps.reshape(count, height * width)
+        if spare := -maps.shape[1] % _BLAS_COLUMNS:
+            maps = np.pad(maps, ((0, 0), (0, spare)))
+        rows = np.repeat(basis, 2, axis=0) if len(basis) == 1 else basis
+        pixels = maps.shape[1]
+        flat = np.empty((len(rows), pixels + _BAND_PADDING), np.float32)[:, :pixels]
+        for start in range(0, pixels, _STRIP_PIXELS):
             strip = slice(start, start + _STRIP_PIXELS)
-            np.matmul(basis, maps[:, strip], out=flat[:, strip])
-        bands = flat.reshape(len(basis), height, width)
+            np.matmul(rows, maps[:, strip], out=flat[:, strip])
+        bands = flat[: len(basis), : height * width].reshape(len(basis), height, width)
         for band, extra in self.extras.items():
             bands[band] += extra
         return bands
 
 
 @dataclass(frozen=True)
-class Factored:
-    """A lazy result as its basis and its tiles, kept in the array's `encoding["factored"]`.
+class FactoredTile:
+    """Sliced like a (band, y, x) array, but not multiplied out until NumPy asks for its values."""
 
-    It holds only while the array's Dask name is still `name`. `tiles` is a Dask array with one
-    block for each chunk of the result; a block is a `Factors`, or None where there are no data.
-    """
-
-    name: str
     basis: np.ndarray
-    tiles: Any
-    spectra: np.ndarray  # (band, n): some of the cube's own, its brightest among them
+    factors: Factors
 
-    def __deepcopy__(self, _: object) -> Factored:
-        """It never changes, and xarray copies encodings at every step."""
-        return self
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.basis), *self.factors.maps.shape[1:]
+
+    def __getitem__(self, key: tuple[slice | Sequence[int], slice, slice]) -> FactoredTile:
+        bands, rows, columns = key
+        chosen = range(len(self.basis))[bands] if isinstance(bands, slice) else bands
+        extras = {
+            new: self.factors.extras[old][rows, columns]
+            for new, old in enumerate(chosen)
+            if old in self.factors.extras
+        }
+        maps = self.factors.maps[:, rows, columns]
+        return FactoredTile(self.basis[list(chosen)], Factors(maps, extras))
+
+    def __array__(self, dtype: object = None, copy: object = None) -> np.ndarray:
+        return self.factors.expanded(self.basis)
+
+    def __sizeof__(self) -> int:
+        """Dask places and spills results by their size."""
+        parts = (self.basis, self.factors.maps, *self.factors.extras.values())
+        return sum(part.nbytes for part in parts)
+
+
+Tile = np.ndarray | FactoredTile
+"""One chunk of a (band, y, x) array."""
+
+
+def blank_tile(shape: Sequence[int]) -> np.ndarray:
+    """A tile without data, which takes no memory."""
+    return np.broadcast_to(np.float32(np.nan), shape)
+
+
+def is_blank_tile(tile: Tile) -> bool:
+    """Whether it comes from `blank_tile`. NaNs that fill real memory are not looked for."""
+    if isinstance(tile, FactoredTile):
+        return False
+    repeats = all(step == 0 or n == 1 for step, n in zip(tile.strides, tile.shape, strict=True))
+    return repeats and bool(np.isnan(tile.flat[0]))
+
+
+def strips(tile: Tile) -> Iterator[tuple[int, np.ndarray]]:
+    """The values of a few rows of all bands at a time, with the number of the first row."""
+    count, height, width = tile.shape
+    rows = max(1, _STRIP_VALUES // (count * width))
+    for top in range(0, height, rows):
+        yield top, np.asarray(tile[:, top : top + rows, :])

@@ -11,6 +11,7 @@ from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.tokenize import tokenize
@@ -18,8 +19,10 @@ from dask.tokenize import tokenize
 from cmlptr_geo._version import __version__
 from cmlptr_geo.core.arrays.labelled import label, without_credentials
 from cmlptr_geo.core.bands import Bands
-from cmlptr_geo.core.factors import Factored
+from cmlptr_geo.core.factored_array import Factored, FactoredArray
+from cmlptr_geo.core.factors import FactoredTile
 from cmlptr_geo.core.patch import Patch, Window
+from cmlptr_geo.core.stamps import FileStamps
 from cmlptr_geo.errors import CmlptrWarning
 from cmlptr_geo.fusion.calibrating import calibrated
 from cmlptr_geo.fusion.planning import Plan
@@ -27,7 +30,7 @@ from cmlptr_geo.method.calibration.scene import Calibration
 from cmlptr_geo.method.calibration.summary import describe, summarise
 from cmlptr_geo.method.numerics.tuning import Tuning
 from cmlptr_geo.method.solver.tile import most_local_rank
-from cmlptr_geo.method.tile import factor_patch, fuse_patch
+from cmlptr_geo.method.tile import SceneModel, factor_patch
 from cmlptr_geo.method.uncertainty import Judge
 from cmlptr_geo.resources import one_blas_thread
 from cmlptr_geo.settings import FuseSettings
@@ -37,17 +40,24 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class _TileTask:
-    """A function of the scene model and a patch, named for what the model was fitted from."""
+    """A function of a model and a patch. Its token stands for what the model was fitted from."""
 
     function: Callable[[Any, Patch, Window], Any]
     model: Any
+    inputs: FileStamps
     token: str
 
     def __call__(self, patch: Patch, keep: Window) -> Any:
+        self.inputs.check()  # the patch has just been read from them
         return self.function(self.model, patch, keep)
 
     def __dask_tokenize__(self) -> str:
         return self.token
+
+
+def _solve(model: SceneModel, patch: Patch, keep: Window) -> FactoredTile | None:
+    factors = factor_patch(model, patch, keep)
+    return None if factors is None else FactoredTile(model.basis, factors)
 
 
 @dataclass(frozen=True)
@@ -86,18 +96,22 @@ class Fusion:
     def cube(self) -> xr.DataArray:
         bands, model = self.plan.pair.cube_bands, self.calibration.model
         good = np.isin(np.arange(len(bands)), model.sensors.cube.used)
-        fused = self._by_tile(fuse_patch, model, replace(bands, good=good), "fused")
-        tiles = self._tiles(factor_patch, model, None, "factors")
-        factored = Factored(fused.data.name, model.basis, tiles, self.calibration.spectra)
-        fused.encoding.update(peak=self.calibration.peak, factored=factored)
-        return fused
+        factored = Factored(
+            self._map_tiles(_solve, model, len(bands), "solve"),
+            model.basis,
+            self.calibration.spectra,
+            self.calibration.peak,
+            self.plan.stamps,
+        )
+        return self._labelled(FactoredArray.of(factored), replace(bands, good=good), "fused")
 
     def uncertainty(self) -> xr.DataArray:
         unknown = np.full(2, np.nan)
         bands = Bands(
             ("rms_error", "disagreement"), unknown, unknown, np.ones(2, bool), (None,) * 2
         )
-        array = self._by_tile(Judge.uncertainty, self.judge, bands, "uncertainty")
+        data = self._map_tiles(Judge.uncertainty, self.judge, len(bands), "uncertainty")
+        array = self._labelled(data, bands, "uncertainty")
         return array.drop_vars(["wavelength", "fwhm"], errors="ignore")
 
     @cached_property
@@ -109,10 +123,12 @@ class Fusion:
         with one_blas_thread():
             return Judge.fit(self.sample, guided, self.calibration.model)
 
-    def _tiles(self, function: Callable[..., Any], model: Any, count: int | None, name: str) -> Any:
+    def _map_tiles(
+        self, function: Callable[..., Any], model: Any, count: int, name: str
+    ) -> da.Array:
         token = tokenize(__version__, name, repr((self._settings, self.tuning)))
         return self.plan.pair.map_tiles(
-            _TileTask(function, model, token),
+            _TileTask(function, model, self.plan.stamps, token),
             tile=self.plan.tile,
             overlap=self.overlap,
             margin=self.margin,
@@ -124,10 +140,8 @@ class Fusion:
     def _settings(self) -> FuseSettings:
         return replace(self.plan.settings, tile=self.plan.tile, overlap=self.plan.overlap)
 
-    def _by_tile(
-        self, function: Callable[..., np.ndarray], model: Any, bands: Bands, name: str
-    ) -> xr.DataArray:
-        pair, data = self.plan.pair, self._tiles(function, model, len(bands), name)
+    def _labelled(self, data: da.Array, bands: Bands, name: str) -> xr.DataArray:
+        pair = self.plan.pair
         attrs = {
             "cmlptr_version": __version__,
             "cmlptr_ratio": f"{math.sqrt(math.prod(pair.ratio)):.6g}",
@@ -135,12 +149,10 @@ class Fusion:
             "cmlptr_calibration": json.dumps(self.estimates),
         }
         if pair.input_files:
-            # The writers never replace an input, and arithmetic drops the encoding.
+            # The writers never replace an input, and attributes outlast arithmetic.
             attrs["input_files"] = "\n".join(map(str, pair.input_files))
         grid = pair.grid
-        array = label(data, bands, grid.transform, grid.crs, attrs, name=name, time=pair.cube_time)
-        array.encoding["input_files"] = pair.input_files
-        return array
+        return label(data, bands, grid.transform, grid.crs, attrs, name=name, time=pair.cube_time)
 
 
 def prepare(plan: Plan, tuning: Tuning | None = None) -> Fusion:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from cmlptr_geo.align import ImageLike, Pair, align
 from cmlptr_geo.core.grid import Grid
 from cmlptr_geo.core.patch import Patch, Window
+from cmlptr_geo.core.stamps import FileStamps
 from cmlptr_geo.core.tiles import Tiling
 from cmlptr_geo.method.calibration import sample
 from cmlptr_geo.method.calibration.survey import Inputs
@@ -28,6 +29,7 @@ class Plan:
     settings: FuseSettings
     tile: int
     overlap: int
+    stamps: FileStamps
 
     @property
     def area(self) -> Window:
@@ -79,6 +81,7 @@ def plan(
     if overlap is None:
         overlap = math.ceil(_OVERLAP_IN_COARSE_PIXELS * max(pair.ratio))
     tiles = (settings.tile,) if settings.tile else _TILES
-    plans = [Plan(pair, settings, tile, overlap) for tile in tiles]
+    stamps = FileStamps.of(pair.input_files)
+    plans = [Plan(pair, settings, tile, overlap, stamps) for tile in tiles]
     allowed = _MEMORY_SHARE * (memory_limit or memory_per_task())
     return next((fitting for fitting in plans if fitting.tile_bytes <= allowed), plans[-1])

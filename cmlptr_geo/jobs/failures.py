@@ -25,6 +25,7 @@ def describe(error: BaseException) -> str:
         text = str(error)
     else:
         text = f"{type(error).__name__}: {error}"
+    text = "; ".join([text, *getattr(error, "__notes__", [])])
     return without_credentials(" ".join(line.strip() for line in text.splitlines()))
 
 
@@ -51,5 +52,5 @@ def worker_deaths_explained() -> Iterator[None]:
             raise CmlptrError(
                 "one worker after another died on the same tile, most likely for lack of memory;"
                 " give them more (--memory-limit, or fewer --workers), or use a smaller --tile"
-            ) from None
+            ) from error
         raise

@@ -18,7 +18,7 @@ from cmlptr_geo.quality.pictures import nearest_bands
 from cmlptr_geo.quality.simulation import coarse_image, fine_image, gaussian_bands, with_noise
 from cmlptr_geo.readers import open_raster
 from cmlptr_geo.settings import FuseSettings, WriteSettings
-from cmlptr_geo.writers import Progress, check_target, replacing, write_geotiff
+from cmlptr_geo.writers import Progress, check_target, replacing, write
 
 CREDIT = (
     "AVIRIS Indian Pines, 1992: Baumgardner, Biehl and Landgrebe, doi:10.4231/R7RX991C, CC BY 3.0"
@@ -51,7 +51,7 @@ def run_demo(folder: Path, overwrite: bool, progress: Progress) -> dict[str, Sco
 
     def stored(image: xr.DataArray, name: str, progress: Progress | None = None) -> xr.DataArray:
         credited = image.assign_attrs(cmlptr_credit=CREDIT)
-        return open_raster(write_geotiff(credited, folder / name, writing, progress))
+        return open_raster(write(credited, folder / name, writing, progress))
 
     fine_bands = gaussian_bands(list(zip(_FINE_CENTRES, _FINE_WIDTHS, strict=True)))
     stored(truth, "reference.tif")

@@ -12,52 +12,26 @@ from urllib.parse import quote
 import google_crc32c
 import numpy as np
 import rasterio
-import xarray as xr
 
+from cmlptr_geo.core.factors import Tile
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers.commit.journal import Record
-from cmlptr_geo.writers.commit.target import check_target, local_path, publish_file
-from cmlptr_geo.writers.formats import ENVI, check_format
-from cmlptr_geo.writers.metadata.descriptions import envi_header, stac_item
-from cmlptr_geo.writers.metadata.sidecars import DATA_FILE_FIELD, raw_header_path, stac_path
+from cmlptr_geo.writers.computing import Index, Step
+from cmlptr_geo.writers.formats import ENVI
+from cmlptr_geo.writers.metadata.descriptions import envi_header
+from cmlptr_geo.writers.metadata.sidecars import DATA_FILE_FIELD, raw_header_path
 from cmlptr_geo.writers.metadata.tags import created
 from cmlptr_geo.writers.quantise import Storage
-from cmlptr_geo.writers.raster import Raster, as_raster
-from cmlptr_geo.writers.schedule import Index, Step
-from cmlptr_geo.writers.streaming import Progress, streamed
-from cmlptr_geo.writers.tiles import Tile
+from cmlptr_geo.writers.raster import Raster
+from cmlptr_geo.writers.streaming import Finished, Progress, stream
 
 _AXES = {"bsq": (0, 1, 2), "bil": (1, 0, 2), "bip": (1, 2, 0)}
 
 
 def write_envi(
-    array: xr.DataArray, path: str | Path, settings: WriteSettings, progress: Progress | None = None
-) -> Path:
-    """Compute `array` tile by tile into a raw file, interleaved as the name's suffix says."""
-    raster, path = as_raster(array, settings.bands), local_path(path)
-    check_format(path, settings, ENVI)
-    check_target(path, settings, raster.inputs, ENVI)
-    interleave = suffix if (suffix := path.suffix.lower()[1:]) in _AXES else "bsq"
-    start = partial(_PartialRaw, raster, _AXES[interleave])
-    with streamed(raster, path, settings, start, progress) as (raw, _):
-        layout = {
-            "file type": "ENVI Standard",
-            "interleave": interleave,
-            DATA_FILE_FIELD: quote(path.name),
-            **_map_info(raster, raw.path.with_name("probe")),
-            # The others hold braces, which a header cannot.
-            **{
-                k.replace("_", " "): v
-                for k, v in raster.tags.items()
-                if re.fullmatch(r"[\w.:-]+", v)
-            },
-        }
-        texts = {raw_header_path(path): envi_header(raster, raw.storage, layout)}
-        if settings.stac:
-            texts[stac_path(path)] = stac_item(raster, raw.storage, path.name, ENVI.media_type)
-        check_target(path, settings, raster.inputs, ENVI)  # hours may have passed
-        publish_file(raw.path, path, texts, raster.inputs)
-    return path
+    raster: Raster, path: Path, settings: WriteSettings, progress: Progress | None
+) -> None:
+    stream(raster, path, ENVI, settings, partial(_EnviSink, raster, path), progress)
 
 
 def _map_info(raster: Raster, probe: Path) -> dict[str, str]:
@@ -68,13 +42,15 @@ def _map_info(raster: Raster, probe: Path) -> dict[str, str]:
     return dict(re.findall(r"(?m)^(map info|projection info) = (\{.*\})$", header))
 
 
-class _PartialRaw:
-    """A file of the final size. Boxes and shapes are in its order of axes."""
+class _EnviSink:
+    """A file of the final size, interleaved as its suffix says. Shapes are in its order of axes."""
 
-    def __init__(self, raster: Raster, axes: Index, folder: Path, storage: Storage) -> None:
+    def __init__(self, raster: Raster, target: Path, folder: Path, storage: Storage) -> None:
         self.path, self.storage = folder / "raw", storage
-        self._axes = axes
-        self._shape = tuple(raster.data.shape[axis] for axis in axes)
+        self._raster, self._target = raster, target
+        self._interleave = suffix if (suffix := target.suffix.lower()[1:]) in _AXES else "bsq"
+        self._axes = _AXES[self._interleave]
+        self._shape = tuple(raster.data.shape[axis] for axis in self._axes)
         self._sizes = {
             corner: tuple(sizes[i] for sizes, i in zip(raster.data.chunks, index, strict=True))
             for index, corner in raster.corners().items()
@@ -95,6 +71,20 @@ class _PartialRaw:
                 file.seek(offset)
                 file.write(run.data)
         return {"corner": corner, "checksum": google_crc32c.value(stored)}
+
+    def finish(self, records: list[Record]) -> Finished:
+        raster = self._raster
+        # The other tags hold braces, which a header cannot.
+        tags = {name: text for name, text in raster.tags.items() if re.fullmatch(r"[\w.:-]+", text)}
+        layout = {
+            "file type": "ENVI Standard",
+            "interleave": self._interleave,
+            DATA_FILE_FIELD: quote(self._target.name),
+            **_map_info(raster, self.path.with_name("probe")),
+            **{name.replace("_", " "): text for name, text in tags.items()},
+        }
+        header = envi_header(raster, self.storage, layout)
+        return Finished(self.path, {raw_header_path(self._target): header})
 
     def _holds(self, record: Record) -> bool:
         corner = tuple(record["corner"])

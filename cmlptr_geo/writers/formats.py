@@ -13,16 +13,23 @@ from cmlptr_geo.writers.geotiff.options import checked_options
 
 @dataclass(frozen=True)
 class Format:
-    """`refused` are the settings that only GeoTIFF can follow."""
+    """`refused` are the settings that only GeoTIFF can follow. `has_style` is for QGIS."""
 
     title: str
     suffixes: tuple[str, ...]
     refused: tuple[str, ...] = ()
     media_type: str = "application/octet-stream"
+    has_style: bool = True
+
+    @property
+    def settings(self) -> list[str]:
+        return [name for name in WriteSettings.names() if name not in self.refused]
 
 
 GEOTIFF = Format("a GeoTIFF", (".tif",), (), "image/tiff; application=geotiff")
-ZARR = Format("a Zarr store", (".zarr",), ("co", "overviews", "cog", "envi_header", "stac"))
+ZARR = Format(
+    "a Zarr store", (".zarr",), ("co", "overviews", "cog", "envi_header", "stac"), has_style=False
+)
 COMPACT = Format("a compact output", (".vrt",), ("cog", "envi_header"), "application/xml")
 ENVI = Format(
     "an ENVI file", (".bsq", ".bil", ".bip", ".img", ".dat", ".envi"), ("co", "overviews", "cog")

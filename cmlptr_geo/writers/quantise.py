@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmlptr_geo.writers.tiles import Tile, strips
+from cmlptr_geo.core.factors import Tile, strips
 
 INT16_NODATA = -32768
 INT16_MOST = 32767

@@ -5,15 +5,15 @@ from __future__ import annotations
 import json
 import os
 import re
-from collections.abc import Generator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
-from functools import partial
 from itertools import accumulate, product
 from pathlib import Path
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import rioxarray  # noqa: F401  (registers .rio)
@@ -28,12 +28,12 @@ from cmlptr_geo.core.arrays.layout import crs_of, in_standard_order, transform_o
 from cmlptr_geo.core.arrays.selection import BandChoice, select_bands
 from cmlptr_geo.core.arrays.times import time_of
 from cmlptr_geo.core.bands import Bands
-from cmlptr_geo.core.factors import Factored, Factors
+from cmlptr_geo.core.factored_array import factored_form
+from cmlptr_geo.core.stamps import FileStamps
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.resources import one_blas_thread
+from cmlptr_geo.readers import input_files
+from cmlptr_geo.writers.computing import Consumer, Index, Step, compute_tiles
 from cmlptr_geo.writers.geotiff.options import DEFAULT_BLOCK
-from cmlptr_geo.writers.schedule import Index, Step, run_steps
-from cmlptr_geo.writers.tiles import FactoredTile, Tile
 
 FORMAT_VERSION = 1
 _NAME = "the array to write"
@@ -43,7 +43,7 @@ _NAME = "the array to write"
 class Raster:
     """Lazy float32 pixels as (band, y, x), with NaN for nodata. A chunk of `data` is a tile.
 
-    If they are the bands `chosen` of a `factored` result, its factors are computed instead.
+    `peak` is near their largest magnitude, if that is known. `scheduler` is as in `dask.compute`.
     """
 
     data: da.Array
@@ -53,18 +53,25 @@ class Raster:
     time: datetime | None
     tags: dict[str, str]
     inputs: tuple[Path, ...]
+    stamps: FileStamps
     peak: float | None
-    factored: Factored | None
-    chosen: list[int]
+    scheduler: Any = None
 
-    def each_tile(self, steps: Mapping[Index, Step]) -> Generator[tuple[Index, Any]]:
-        """Yield each index with its step's result. A step gets a Tile, or None for no data."""
-        opened: Step
-        if self.factored:
-            data, opened = self.factored.tiles, partial(_factored, self.factored.basis, self.chosen)
+    def for_each_tile(self, name: str, steps: Mapping[Index, Step], consume: Consumer) -> None:
+        """Run these tiles' steps in tasks called `name`; see `compute_tiles`."""
+        if factored := factored_form(self.data):
+            tiles = factored.tiles  # a step multiplies out strip by strip, as it encodes
+        elif any(layer.annotations for layer in self.data.dask.layers.values()):
+            tiles = self.data  # optimising would drop them
         else:
-            data, opened = self.data, _unless_blank
-        return run_steps(data, {i: partial(_chain, opened, step) for i, step in steps.items()})
+            (tiles,) = dask.optimize(self.data)
+        compute_tiles(tiles, name, steps, consume, self.scheduler)
+
+    def map_tiles(self, name: str, step: Step) -> list[Any]:
+        """The small results of one step on all tiles, in their order."""
+        results: dict[Index, Any] = {}
+        self.for_each_tile(name, dict.fromkeys(self.corners(), step), results.__setitem__)
+        return [results[index] for index in self.corners()]
 
     def corners(self) -> dict[Index, Index]:
         """The first band, row and column of each tile."""
@@ -78,11 +85,10 @@ class Raster:
     def identity(self) -> dict[str, Any]:
         """All that decides the stored values and their labels, the most telling parts first."""
         bands = self.bands
-        stats = {path: path.stat() for path in self.inputs if path.is_file()}
         return {
             "input": {
-                str(path.resolve()): f"{stat.st_size} bytes, modified {stat.st_mtime_ns}"
-                for path, stat in stats.items()
+                str(path.resolve()): f"{size} bytes, modified {time}"
+                for path, (size, time) in self.stamps.stamps.items()
             },
             "settings": None,  # holds their place ahead of the tags that follow from them
             **{name.removeprefix("cmlptr_"): _parsed(text) for name, text in self.tags.items()},
@@ -102,10 +108,6 @@ def as_raster(array: xr.DataArray, choice: BandChoice | None = None) -> Raster:
     if array.dtype.kind not in "biuf":
         raise CmlptrError(f"cannot write values of type {array.dtype}; convert them to float32")
     cube = in_standard_order(array, _NAME)
-    files = [*array.encoding.get("input_files", ()), array.encoding.get("source")]
-    # Attributes are all that is left after arithmetic.
-    files += [array.attrs.get("source"), *str(array.attrs.get("input_files", "")).splitlines()]
-    peak = array.encoding.get("peak")
     tags = {
         name: _tag_text(value)
         for name, value in sorted(array.attrs.items(), key=lambda item: str(item[0]))
@@ -113,15 +115,11 @@ def as_raster(array: xr.DataArray, choice: BandChoice | None = None) -> Raster:
     }
     if time := time_of(array):
         tags["cmlptr_time"] = time.isoformat().replace("+00:00", "Z")
-    data, bands, factored = _pixels(cube), bands_of(cube), cube.encoding.get("factored")
-    chosen = _positions(data, cube["band"].values, factored) if factored else None
-    if chosen is None:
-        factored, chosen = None, np.arange(len(bands))
-    else:
-        data = data.rechunk({0: -1})
+    data, bands = _pixels(cube), bands_of(cube)
     if choice is not None:
         kept = written_bands(bands, choice)
-        data, bands, chosen = data[kept].rechunk({0: -1}), bands.take(kept), chosen[kept]
+        data, bands = data[kept].rechunk({0: -1}), bands.take(kept)
+    inputs, factored = _inputs_of(array), factored_form(data)
     return Raster(
         data,
         bands,
@@ -129,13 +127,17 @@ def as_raster(array: xr.DataArray, choice: BandChoice | None = None) -> Raster:
         crs_of(cube),
         time,
         {"cmlptr_version": __version__, **tags, "cmlptr_format": str(FORMAT_VERSION)},
-        tuple(
-            Path(file) for file in files if isinstance(file, str | Path) and os.path.lexists(file)
-        ),
-        float(peak) if peak is not None and 0 < peak < np.inf else None,
-        factored,
-        chosen.tolist(),
+        inputs,
+        factored.inputs if factored else FileStamps.of(inputs if array.chunks else ()),
+        factored.peak if factored and 0 < factored.peak < np.inf else None,
     )
+
+
+def _inputs_of(array: xr.DataArray) -> tuple[Path, ...]:
+    """The local files that an array comes from. After arithmetic only its attributes tell."""
+    named = [array.attrs.get("source"), *str(array.attrs.get("input_files", "")).splitlines()]
+    files = (file for file in (*input_files(array), *named) if isinstance(file, str | Path))
+    return tuple(Path(file) for file in files if os.path.lexists(file))
 
 
 def written_bands(bands: Bands, choice: BandChoice | None) -> np.ndarray:
@@ -143,41 +145,6 @@ def written_bands(bands: Bands, choice: BandChoice | None) -> np.ndarray:
     if choice is None:
         return np.arange(len(bands))
     return select_bands(bands, choice, "the output", "--bands")
-
-
-def _positions(data: da.Array, numbers: np.ndarray, factored: Factored) -> np.ndarray | None:
-    """Which bands of a factored result `data` holds, if it is nothing but a choice of them.
-
-    Dask names a selection after its source and its index, so making it again is a sure test.
-    """
-    every = np.arange(len(factored.basis))
-    if data.name == factored.name:
-        return every
-    if factored.name not in data.dask.layers or not np.isin(numbers, every + 1).all():
-        return None
-    chosen = numbers.astype(int) - 1
-    whole = da.Array(
-        data.dask, factored.name, ((len(every),), *factored.tiles.chunks[1:]), meta=data
-    )
-    first, last, step = chosen[0], chosen[-1], np.diff(chosen).max(initial=1)
-    spans = (slice(first, last + 1 + spare, step) for spare in range(step))
-    indices = [chosen, *(span for span in spans if np.array_equal(every[span], chosen))]
-    return chosen if any(whole[index, :, :].name == data.name for index in indices) else None
-
-
-def _factored(basis: np.ndarray, chosen: list[int], factors: Factors | None) -> Tile | None:
-    return None if factors is None else FactoredTile(basis, factors).take(chosen)
-
-
-def _unless_blank(chunk: np.ndarray) -> Tile | None:
-    """None for one NaN, broadcast. NaNs that fill real memory are found block by block."""
-    repeats = all(step == 0 or n == 1 for step, n in zip(chunk.strides, chunk.shape, strict=True))
-    return None if repeats and np.isnan(chunk.flat[0]) else chunk
-
-
-def _chain(first: Step, second: Step, block: Any) -> Any:
-    with one_blas_thread():
-        return second(first(block))
 
 
 def _pixels(cube: xr.DataArray) -> da.Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import uuid
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,52 +17,44 @@ import xarray as xr
 from rasterio.crs import CRS
 
 from cmlptr_geo.core.arrays.labelled import label
+from cmlptr_geo.core.factors import Tile
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers.commit.journal import Record
-from cmlptr_geo.writers.commit.target import check_target, disk_errors, local_path
+from cmlptr_geo.writers.commit.target import disk_errors
+from cmlptr_geo.writers.computing import Index, Step, cluster_client
 from cmlptr_geo.writers.formats import ZARR
-from cmlptr_geo.writers.pools import active_client
 from cmlptr_geo.writers.quantise import Storage
-from cmlptr_geo.writers.raster import Raster, as_raster
-from cmlptr_geo.writers.schedule import Index, Step
-from cmlptr_geo.writers.streaming import Progress, streamed
-from cmlptr_geo.writers.tiles import Tile
+from cmlptr_geo.writers.raster import Raster
+from cmlptr_geo.writers.streaming import Finished, Progress, stream
 
 VARIABLE = "fused"
 _CHUNK_VALUES = 2**21
+_CHUNK_BANDS = 8
 
 
 def write_zarr(
-    array: xr.DataArray, path: str | Path, settings: WriteSettings, progress: Progress | None = None
-) -> Path:
-    """Compute `array` tile by tile into a store. `progress` is called with (done, all) tiles."""
-    raster, path = as_raster(array, settings.bands), local_path(path)
-    check_target(path, settings, raster.inputs, ZARR)
+    raster: Raster, path: Path, settings: WriteSettings, progress: Progress | None
+) -> None:
     # Zarr's chunks are all of one size, which those of a window are not.
-    if (even := raster.data.rechunk(raster.data.chunksize)) is not raster.data:
-        raster = replace(raster, data=even, factored=None)
-    start = partial(_PartialZarr, raster, path)
-    with streamed(raster, path, settings, start, progress) as (store, _):
-        check_target(path, settings, raster.inputs, ZARR)  # hours may have passed
-        store.publish()
-    return path
+    raster = replace(raster, data=raster.data.rechunk(raster.data.chunksize))
+    stream(raster, path, ZARR, settings, partial(_ZarrSink, raster, path), progress)
 
 
-class _PartialZarr:
+class _ZarrSink:
     def __init__(self, raster: Raster, target: Path, folder: Path, storage: Storage) -> None:
         self._raster, self._target, self._storage = raster, target, storage
         self._path = folder / "store"
         count, height, width = map(int, raster.data.chunksize)
         # A few bands a chunk, so that showing one does not mean reading all.
         if raster.data.numblocks[0] == 1:
-            count = min(count, max(1, _CHUNK_VALUES // (height * width)))
+            count = min(count, _CHUNK_BANDS, max(1, _CHUNK_VALUES // (height * width)))
         self._chunk = (count, height, width)
 
     def restore(self, records: list[Record]) -> list[Record]:
         if not (self._path / ".zmetadata").exists():
             self._create()
-        _check_workers_see(self._path / ".zmetadata", self._target)
+        _check_workers_see(self._path / ".zmetadata", self._target, self._raster.scheduler)
         return [record for record in records if self._holds(record["chunks"])]
 
     def _holds(self, checksums: dict[str, int]) -> bool:
@@ -104,16 +95,8 @@ class _PartialZarr:
     def store(self, result: dict[str, int]) -> Record:
         return {"chunks": result}
 
-    def publish(self) -> None:
-        """A folder cannot be renamed over another, so the old store steps aside for an instant."""
-        old = self._path.with_name(f"old-{uuid.uuid4().hex[:8]}")
-        try:
-            if os.path.lexists(self._target):
-                self._target.rename(old)
-            self._path.rename(self._target)
-        finally:
-            if os.path.lexists(old) and not os.path.lexists(self._target):
-                old.rename(self._target)
+    def finish(self, records: list[Record]) -> Finished:
+        return Finished(self._path)
 
 
 def _describe_axes(array: xr.DataArray, crs: CRS) -> None:
@@ -151,14 +134,14 @@ def _write_tile(
             stored = np.pad(stored, ((0, missing), (0, 0), (0, 0)))
         data = _codec().encode(stored)
         name = ".".join(map(str, np.add(corner, (first, 0, 0)) // chunk))
-        with disk_errors(target, resumable=True):
+        with disk_errors(target):
             (folder / name).write_bytes(data)
         checksums[name] = google_crc32c.value(data)
     return checksums
 
 
-def _check_workers_see(path: Path, target: Path) -> None:
-    client = active_client()
+def _check_workers_see(path: Path, target: Path, scheduler: Any) -> None:
+    client = cluster_client(scheduler)
     seen = client.run(os.access, str(path), os.W_OK) if client else {}
     if blind := [worker for worker, writable in seen.items() if not writable]:
         raise CmlptrError(

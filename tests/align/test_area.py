@@ -12,7 +12,7 @@ from pyproj import Transformer
 
 import cmlptr_geo as cg
 from cmlptr_geo import readers
-from cmlptr_geo.core.factors import Factors
+from cmlptr_geo.core.factors import FactoredTile, Factors
 from tests.align.helpers import aligned, mapped, nearest
 from tests.scenes import CRS, NORTH, WEST
 
@@ -153,11 +153,12 @@ def test_tiles_outside_are_neither_read_nor_solved(scene, tmp_path, monkeypatch)
 
 def test_factors_are_masked_alike(scene):
     def factors(patch, keep):
-        return Factors(np.ones((2, *nearest(patch, keep).shape[1:]), "float32"), {})
+        maps = np.ones((2, *nearest(patch, keep).shape[1:]), "float32")
+        return FactoredTile(np.array([[3, 0]], "float32"), Factors(maps, {}))
 
     pair = aligned(scene.hsi, scene.msi, aoi=polygon())
-    tiles = pair.map_tiles(factors, tile=99, overlap=0, margin=3, count=None, name="factors")
-    bands = tiles.to_delayed().item().compute().expanded(np.array([[3, 0]], "float32"))
+    tiles = pair.map_tiles(factors, tile=99, overlap=0, margin=3, count=1, name="factors")
+    bands = np.asarray(tiles.to_delayed().item().compute())
     np.testing.assert_array_equal(bands[0], np.where(inside(), 3, np.nan))
 
 

@@ -35,7 +35,7 @@ def test_flags_reach_the_output(pair, out):
         stored = json.loads(file.tags()["cmlptr_settings"])
     expected = {"method": "paper", "rank": 4, "gamma": 0.2, "psf_fwhm": 1.1, "register": False}
     assert stored.items() >= {**expected, "tile": 64, "overlap": 9}.items()
-    assert names_in(out.parent) == ["fused.hdr", "fused.stac.json", "fused.tif"]
+    assert names_in(out.parent) == ["fused.hdr", "fused.qml", "fused.stac.json", "fused.tif"]
 
 
 def test_band_files_and_reading_flags(scene, pair, out, tmp_path):
@@ -90,7 +90,7 @@ def test_a_resumed_run_restores_a_missing_sidecar(pair, clean, out):
     succeed(*fuse)
     out.with_suffix(".hdr").unlink()
     succeed(*fuse)
-    assert names_in(out.parent) == ["fused.hdr", "fused.tif"]
+    assert names_in(out.parent) == ["fused.hdr", "fused.qml", "fused.tif"]
     assert_same_pixels(out, clean)
 
 

@@ -171,4 +171,4 @@ def test_a_busy_target_is_refused_before_calibration(small, tmp_path, monkeypatc
     monkeypatch.setattr(run, "calibrate", meanwhile)
     succeed(*command)
     assert "another run is writing" in refusals[0]
-    assert names_in(tmp_path) == ["a.tif", "hsi.tif", "msi.tif"]
+    assert names_in(tmp_path) == ["a.qml", "a.tif", "hsi.tif", "msi.tif"]

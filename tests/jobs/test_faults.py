@@ -50,7 +50,7 @@ def test_a_killed_worker_changes_no_pixel(pair, clean, out, tmp_path):
         wait_until(lambda: not living(family))
     assert [line for line in (stdout + stderr).splitlines() if "Warning: " not in line[:9]] == []
     assert_same_pixels(out, clean)
-    assert names_in(out.parent) == [out.name]
+    assert names_in(out.parent) == ["fused.qml", out.name]
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=repr)
@@ -80,7 +80,7 @@ def test_a_stopped_command_spares_the_old_output_and_resumes(number, scene, clea
 
     assert 2 <= tiles_kept(succeed(*fuse, "--resume")) < 18
     assert_same_pixels(out, clean)
-    assert names_in(out.parent) == [out.name]
+    assert names_in(out.parent) == ["fused.qml", out.name]
 
 
 def test_workers_that_wrote_zarr_leave_without_a_word(pair, out):

@@ -38,7 +38,10 @@ def run(recipe, *arguments):
 def test_batch(tmp_path):
     make_scene((48, 48), bands=12).save(tmp_path)
     succeed("batch", shutil.copy(PIPELINES / "batch.toml", tmp_path))
-    assert names_in(tmp_path / "batch") == ["guided.tif", "guided_error.tif", "paper.tif"]
+    stems = ("guided", "guided_error", "paper")
+    assert names_in(tmp_path / "batch") == [
+        stem + end for stem in stems for end in (".qml", ".tif")
+    ]
 
 
 def test_existing_client(scene, pair, out):

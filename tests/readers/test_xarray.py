@@ -6,7 +6,7 @@ import xarray as xr
 from cmlptr_geo import CmlptrError
 from cmlptr_geo.readers import dates_of, input_files, open_raster
 from cmlptr_geo.settings import WriteSettings
-from cmlptr_geo.writers import write_geotiff, write_zarr
+from cmlptr_geo.writers import write
 from tests.readers.makers import UTM, assert_values, counts, grid, raster
 
 STORED = counts((3, 6, 8))
@@ -26,8 +26,8 @@ def cube(tmp_path):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "int16"])
-@pytest.mark.parametrize(("name", "write"), [("b.tif", write_geotiff), ("b.zarr", write_zarr)])
-def test_our_own_outputs_read_back(tmp_path, cube, name, write, dtype):
+@pytest.mark.parametrize("name", ["b.tif", "b.zarr"])
+def test_our_own_outputs_read_back(tmp_path, cube, name, dtype):
     write(cube.assign_attrs(cmlptr_version="1"), tmp_path / name, WriteSettings(dtype=dtype))
     array = open_raster(tmp_path / name)
     np.testing.assert_allclose(array, cube, atol=1e-4)

@@ -30,9 +30,7 @@ def labelled(values, tile=64, transform=GRID, crs="EPSG:32633", **attrs):
     bands = Bands(NAMES, np.array(WAVELENGTHS), np.full(5, 9.5), np.arange(5) != 3, (None,) * 5)
     if isinstance(values, np.ndarray) and tile:
         values = da.from_array(values, (-1, tile, tile))
-    array = label(values, bands, transform, crs, attrs)
-    array.encoding["peak"] = 1.0
-    return array
+    return label(values, bands, transform, crs, attrs)
 
 
 def counted(values, folder, tile=64):
@@ -47,8 +45,13 @@ def _noting(tile, folder):
     return tile
 
 
-def write(array, path, progress=None, **settings):
-    return writers.write(array, path, WriteSettings(**settings), progress)
+def write(array, path, progress=None, peak=1.0, **settings):
+    return writers.write(array, path, WriteSettings(**settings), progress, peak=peak)
+
+
+def files_of(path):
+    """The names in a folder that holds only this GeoTIFF or Zarr store."""
+    return [path.name] if path.suffix == ".zarr" else [f"{path.stem}.qml", path.name]
 
 
 def read(path):

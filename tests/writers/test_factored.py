@@ -1,7 +1,9 @@
 """Results that carry their factors: writing them, choosing bands, and the compact output."""
 
+import pickle
 import shutil
 
+import cloudpickle
 import dask.array as da
 import numpy as np
 import pytest
@@ -10,7 +12,9 @@ from rasterio.enums import ColorInterp
 from scipy import ndimage
 
 from cmlptr_geo import CmlptrError, open_raster
-from cmlptr_geo.core.factors import Factored, Factors
+from cmlptr_geo.core.factored_array import Factored, FactoredArray
+from cmlptr_geo.core.factors import FactoredTile, Factors, blank_tile
+from cmlptr_geo.core.stamps import FileStamps
 from cmlptr_geo.readers import window_reader
 from tests.jobs.commands import names_in, refusal, succeed
 from tests.scenes import raster
@@ -45,27 +49,32 @@ def truth(brightest=1.0):
     return values
 
 
-def _never(block):
-    raise AssertionError("the bands were multiplied out")
-
-
-def fused(brightest=1.0, *, pixels_too=False):
-    """Unless `pixels_too`, only the factors can be computed."""
+def fused(brightest=1.0):
     basis, maps, extras = factors(brightest)
 
     def tile(block_id=None):
         window = tuple(slice(i * TILE, (i + 1) * TILE) for i in block_id[1:])
-        own = {band: extra[window] for band, extra in extras.items()}
-        return Factors(maps[:, *window], own) if any(block_id) else None
+        own = Factors(maps[:, *window], {band: extra[window] for band, extra in extras.items()})
+        return FactoredTile(basis, own) if any(block_id) else blank_tile((100, TILE, TILE))
 
-    meta = np.empty((0, 0, 0), "float32")
-    data = da.from_array(truth(brightest), (-1, TILE, TILE))
-    data = data if pixels_too else data.map_blocks(_never, meta=meta)
-    tiles = da.map_blocks(tile, chunks=((1,), *data.chunks[1:]), meta=meta)
-    array = raster(data, GRID, WAVELENGTHS, np.full(100, 20))
+    chunks = da.core.normalize_chunks((-1, TILE, TILE), (100, *SHAPE))
+    tiles = da.map_blocks(tile, chunks=chunks, meta=np.empty((0, 0, 0), "float32"))
     spectra = truth()[:, 70::4, ::4].reshape(100, -1)
-    array.encoding.update(factored=Factored(array.data.name, basis, tiles, spectra), peak=0.5)
-    return array
+    data = FactoredArray.of(Factored(tiles, basis, spectra, 0.5, FileStamps()))
+    return raster(data, GRID, WAVELENGTHS, np.full(100, 20))
+
+
+@pytest.fixture
+def multiplied(monkeypatch):
+    """The number of values in each product of basis and maps."""
+    sizes, expanded = [], Factors.expanded
+
+    def counting(self, basis):
+        sizes.append(len(basis) * self.maps[0].size)
+        return expanded(self, basis)
+
+    monkeypatch.setattr(Factors, "expanded", counting)
+    return sizes
 
 
 def assert_close(found, values):
@@ -89,29 +98,65 @@ def test_bands_are_chosen_by_wavelength(tmp_path, name):
         write(fused(), tmp_path / name, bands="3000-4000nm")
 
 
-@pytest.mark.parametrize("index", [np.s_[5:20], np.s_[3:98:7], [90, 7, 2]], ids=str)
-def test_a_selection_of_bands_is_as_cheap(tmp_path, index):
-    assert_holds(write(fused().isel(band=index), tmp_path / "out.tif"), truth()[index], 1e-6)
+@pytest.mark.parametrize(
+    "index",
+    [
+        np.s_[5:20],
+        np.s_[3:98:7, 60:70],
+        np.s_[[90, 7, 2], ::-3, 100:],
+        np.s_[FEATURE],
+        np.s_[:, 91, -41],
+        np.s_[-1, 5, 70:131],
+    ],
+    ids=str,
+)
+def test_only_a_selection_is_multiplied_out_and_to_the_same_values(multiplied, index):
+    expected = fused().values[index]
+    np.testing.assert_allclose(expected, truth()[index], atol=1e-6)
+    multiplied.clear()
+    np.testing.assert_array_equal(pickle.loads(cloudpickle.dumps(fused().copy()))[index], expected)
+    assert 0 < sum(multiplied) <= expected.size
+
+
+@pytest.mark.parametrize(
+    "index",
+    [np.s_[..., 3], np.s_[4:4], np.s_[None, 2], np.s_[:, [9, 70]], WAVELENGTHS < 500],
+    ids=["ellipsis", "empty", "new axis", "rows", "mask"],
+)
+def test_any_other_index_works_as_in_dask(index):
+    np.testing.assert_allclose(fused().data[index], truth()[index], atol=1e-6)
+
+
+def test_a_selection_is_written_from_the_factors(tmp_path, multiplied):
+    window = fused().isel(band=[90, 7, 2]).isel(x=slice(50, 170))
+    assert_holds(write(window, tmp_path / "out.tif"), truth()[[90, 7, 2], :, 50:170], 1e-6)
+    assert sum(multiplied) < 1.5 * window.size  # the style's sample is the rest
+
+
+def _assigned(array):
+    array[3, 80:90] = 0.25
+    return array
 
 
 @pytest.mark.parametrize(
     "change",
     [
         lambda array: array.copy(data=array.data * 2),
-        lambda array: array.isel(x=slice(None, None, -1)),
+        lambda array: array.__itruediv__(1e4),
         lambda array: array.isel(band=[9, 8]).assign_coords(band=[1, 2]),
+        _assigned,
     ],
 )
-def test_the_factors_of_a_changed_array_are_not_used(tmp_path, change):
-    array = change(fused(pixels_too=True))
-    assert "factored" in array.encoding
-    assert_holds(write(array, tmp_path / "out.tif"), array.values)
+def test_a_changed_array_keeps_nothing_of_the_old_one(tmp_path, change):
+    array = change(fused())
+    path = array.cmlptr.to_geotiff(tmp_path / "out.tif", dtype="int16")
+    assert_holds(path, array.values, np.nanmax(array.values) / 1000)
 
 
 @pytest.mark.parametrize("given", ["factors", "pixels", "int16"])
 def test_a_compact_output_is_small_and_keeps_features_and_gaps(tmp_path, given):
     cube = write(fused(), tmp_path / "cube.tif", dtype="int16", co={"COMPRESS": "ZSTD"})
-    array = {"factors": fused(), "pixels": 1 * fused(pixels_too=True), "int16": open_raster(cube)}
+    array = {"factors": fused(), "pixels": 1 * fused(), "int16": open_raster(cube)}
     (tmp_path / "first").mkdir()
     write(array[given], tmp_path / "first" / "a & b.vrt")
     folder = (tmp_path / "first").rename(tmp_path / "moved")
@@ -142,7 +187,6 @@ def test_a_vrt_has_the_labels_of_a_geotiff(tmp_path):
         assert vrt.tags().items() <= tiff.tags().items() and vrt.tags()["cmlptr_format"] == "1"
         for domain in (None, "IMAGERY"):
             assert vrt.tags(3, ns=domain) == tiff.tags(3, ns=domain)
-        assert vrt.overviews(1) == [4, 8]
 
 
 @pytest.mark.parametrize("tile", [64, 36])
@@ -151,8 +195,10 @@ def test_a_view_from_afar_needs_only_the_overviews(tmp_path, tile):
     with rasterio.open(*tmp_path.glob("*.maps.tif"), "r+") as maps:
         maps.write(np.zeros((maps.count, *maps.shape), "int16"))
     means = np.ma.masked_invalid(pixels((100, 152))).reshape(5, 25, 4, 38, 4).mean(axis=(2, 4))
-    with rasterio.open(path, overview_level=0) as image:
-        np.testing.assert_allclose(image.read(), means.filled(np.nan), atol=0.01)
+    with rasterio.open(path) as image:
+        np.testing.assert_allclose(
+            image.read(out_shape=means.shape), means.filled(np.nan), atol=0.01
+        )
 
 
 def test_the_old_maps_last_until_the_new_vrt_is_whole(tmp_path):
@@ -163,8 +209,8 @@ def test_the_old_maps_last_until_the_new_vrt_is_whole(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         write(labelled(pixels()), path, stop_after(2), overwrite=True)
     assert_close(read(path), truth())
-    write(labelled(pixels()), path, overwrite=True)
-    assert set(old) & set(names_in(tmp_path)) == {"out.vrt"}
+    write(labelled(pixels()), path, overwrite=True, resume=True)
+    assert set(old) & set(names_in(tmp_path)) == {"out.vrt", "out.qml"}
     assert_holds(path, pixels(), 0.03)
 
 
@@ -172,6 +218,14 @@ def test_replacing_a_copy_spares_the_maps_of_the_original(tmp_path):
     path = write(fused(), tmp_path / "out.vrt")
     write(labelled(pixels()), shutil.copy(path, tmp_path / "copy.vrt"), overwrite=True)
     assert_close(read(path), truth())
+
+
+@pytest.mark.parametrize("name", ["first.vrt", "out.vrt.bak"])
+def test_replacing_the_original_spares_the_maps_of_a_copy(tmp_path, name):
+    path = write(fused(), tmp_path / "out.vrt")
+    copy = shutil.copy(path, tmp_path / name)
+    write(labelled(pixels()), path, overwrite=True)
+    assert_close(read(copy), truth())
 
 
 def test_a_vrt_that_is_edited_newer_or_alone(tmp_path):

@@ -42,7 +42,7 @@ def test_overviews_average_the_valid_pixels(tmp_path, settings):
         half = image.read(out_shape=(5, 260, 100), masked=True) * image.scales[0]
     means = np.ma.masked_invalid(values).reshape(5, 260, 2, 100, 2).mean(axis=(2, 4))
     np.testing.assert_allclose(half.filled(np.nan), means.filled(np.nan), atol=1.1e-4)
-    assert [file.name for file in tmp_path.iterdir()] == ["out.tif"]
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["out.qml", "out.tif"]
 
 
 def test_bands_without_a_name_are_described_by_their_wavelength(tmp_path):
@@ -118,7 +118,7 @@ def test_zarr_splits_many_bands_into_several_chunks(tmp_path):
     values = np.random.default_rng(0).integers(0, 9, (40, 256, 260)).astype("float32")
     array = xr.DataArray(values, dims=("band", "y", "x")).rio.write_transform(GRID)
     path = write(array, tmp_path / "out.zarr")
-    assert xr.open_zarr(path)["fused"].chunks[0] == (32, 8)
+    assert xr.open_zarr(path)["fused"].chunks[0] == (8,) * 5
     assert_holds(path, values)
 
 

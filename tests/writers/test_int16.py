@@ -19,9 +19,8 @@ def test_usual_data_get_their_usual_scale(peak, scale):
 def test_without_a_hint_the_data_set_the_scale(tmp_path, magnitude):
     values = pixels() * np.float32(magnitude)
     array = labelled(values)
-    del array.encoding["peak"]
     with warnings.catch_warnings(action="error", category=CmlptrWarning):
-        path = write(array, tmp_path / "out.tif", dtype="int16")
+        path = write(array, tmp_path / "out.tif", peak=None, dtype="int16")
     with rasterio.open(path) as image:
         step = image.scales[0]
     assert step < abs(magnitude) / 1500

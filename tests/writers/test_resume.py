@@ -10,12 +10,13 @@ import numpy as np
 import pytest
 
 from cmlptr_geo import CmlptrError, CmlptrWarning
+from cmlptr_geo.writers import streaming
 from cmlptr_geo.writers.commit.journal import CannotResume
-from cmlptr_geo.writers.geotiff import writer as geotiff
 from tests.jobs.commands import names_in
 from tests.writers.arrays import (
     assert_holds,
     counted,
+    files_of,
     labelled,
     pixels,
     read,
@@ -38,7 +39,7 @@ def resume(array, target, **settings):
     done = []
     write(array, target, lambda count, _: done.append(count), resume=True, **settings)
     assert done == list(range(done[0], TILES + 1))
-    assert names_in(target.parent) == [target.name]
+    assert names_in(target.parent) == files_of(target)
     return done[0]
 
 
@@ -59,11 +60,12 @@ def test_nothing_to_resume_is_an_ordinary_run(target):
     assert_holds(target, pixels())
 
 
-def test_without_resume_old_tiles_are_dropped(target):
+def test_without_resume_old_tiles_are_dropped_with_a_warning(target):
     interrupt(labelled(pixels()), target)
-    write(labelled(pixels(seed=1)), target)
+    with pytest.warns(CmlptrWarning, match="finished tiles .* are discarded.*resume"):
+        write(labelled(pixels(seed=1)), target)
     assert_holds(target, pixels(seed=1))
-    assert names_in(target.parent) == [target.name]
+    assert names_in(target.parent) == files_of(target)
 
 
 @pytest.mark.parametrize(
@@ -84,7 +86,7 @@ def test_a_change_is_refused_by_name_and_costs_nothing(tmp_path, target, change,
         if text:
             source.write_text(text)
         array = labelled(pixels(seed=seed), cmlptr_settings=json.dumps({"rank": rank}))
-        array.encoding["input_files"] = (source,)
+        array.attrs["source"] = str(source)
         return action(array, target, dtype=dtype)
 
     journal = run(interrupt) / "journal"
@@ -140,7 +142,7 @@ def test_a_widened_scale_is_resumed(target):
 def test_an_interruption_after_the_overviews_keeps_every_tile(tmp_path, monkeypatch):
     path = tmp_path / "out.tif"
     with monkeypatch.context() as patch:
-        patch.setattr(geotiff, "publish_file", lambda *_: signal.default_int_handler(2, None))
+        patch.setattr(streaming, "publish", lambda *_: signal.default_int_handler(2, None))
         interrupt(labelled(pixels(), 50), path, TILES + 1, cog=True)
     assert resume(labelled(pixels(), 50), path, cog=True) == TILES
     assert_holds(path, pixels())
@@ -199,6 +201,8 @@ def test_a_full_disk_is_one_line_and_can_be_resumed(tmp_path, name, room, settin
     ):
         write(labelled(pixels()), path, overwrite=True, **settings)
     assert "\n" not in str(caught.value)
+    kept = path.with_name(name + ".partial").exists()
+    assert ("resume" in str(caught.value).replace(str(path), "")) == kept
     assert_holds(path, pixels(seed=1))
     resume(labelled(pixels()), path, overwrite=True, **settings)
     assert_holds(path, pixels())

@@ -11,7 +11,7 @@ from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers import check_target, replacing
 from tests.jobs.commands import names_in
 from tests.scenes import make_scene
-from tests.writers.arrays import assert_holds, labelled, pixels, stop_after, write
+from tests.writers.arrays import assert_holds, files_of, labelled, pixels, stop_after, write
 
 OVERWRITE = WriteSettings(overwrite=True)
 RAW_HEADER = "ENVI\nfile type = ENVI Standard\n"
@@ -24,7 +24,7 @@ def test_an_output_is_replaced_only_on_request(target):
     assert_holds(target, pixels())
     write(labelled(pixels((70, 80), seed=1)), target, overwrite=True)
     assert_holds(target, pixels((70, 80), seed=1))
-    assert names_in(target.parent) == [target.name]
+    assert names_in(target.parent) == files_of(target)
 
 
 def test_a_file_that_appears_during_the_run_is_spared(tmp_path):
@@ -42,8 +42,9 @@ def test_sidecars_last_as_long_as_their_image(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         write(labelled(pixels(seed=1)), path, stop_after(2), overwrite=True)
     assert {file: file.read_bytes() for file in before} == before
-    write(labelled(pixels(seed=1)), path, overwrite=True)
-    assert names_in(tmp_path) == ["out.tif"]
+    with pytest.warns(cg.CmlptrWarning, match="discarded"):
+        write(labelled(pixels(seed=1)), path, overwrite=True)
+    assert names_in(tmp_path) == files_of(path)
 
 
 @pytest.mark.parametrize(
@@ -62,10 +63,9 @@ def test_an_inputs_files_are_never_stale_sidecars(tmp_path):
     source = write(labelled(pixels()), tmp_path / "scene.tiff", envi_header=True)
     mask = tmp_path / "scene.tif.msk"
     mask.touch()
-    array = labelled(pixels())
-    array.encoding["input_files"] = (source, mask)
+    array = labelled(pixels(), input_files=f"{source}\n{mask}")
     write(array, tmp_path / "scene.tif")
-    assert names_in(tmp_path) == ["scene.hdr", "scene.tif", "scene.tif.msk", "scene.tiff"]
+    assert names_in(tmp_path) == [f"scene.{e}" for e in ("hdr", "qml", "tif", "tif.msk", "tiff")]
 
 
 @pytest.mark.parametrize("link", ["symlink_to", "hardlink_to"])
@@ -170,6 +170,6 @@ def test_where_open_files_stay_put_as_on_windows(tmp_path, monkeypatch):
     for name in ("unlink", "replace"):
         monkeypatch.setattr(Path, name, unless_open(getattr(Path, name)))
     path = write(labelled(pixels()), tmp_path / "out.tif")
-    assert names_in(tmp_path) == ["out.tif"]
+    assert names_in(tmp_path) == files_of(path)
     with path.open("rb"), pytest.raises(CmlptrError, match="close it in other programs"):
         write(labelled(pixels()), path, stop_after(0), overwrite=True)

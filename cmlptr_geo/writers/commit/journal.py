@@ -15,7 +15,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.core.stamps import InputChanged
+from cmlptr_geo.errors import CmlptrError, for_user
 from cmlptr_geo.writers.commit.locks import locked
 from cmlptr_geo.writers.commit.target import workspace_path
 
@@ -93,16 +94,33 @@ class Journal:
 
 @contextmanager
 def open_journal(target: Path) -> Iterator[Journal]:
-    """Hold the target's folder. It outlasts the block only if that fails with tiles finished."""
-    journal, finished = Journal(target), False
+    """Hold the target's folder. It outlasts the block only if that fails with tiles finished.
+
+    The error then says how to go on.
+    """
+    journal, is_worth_keeping = Journal(target), False
     with locked(target):
         try:
             yield journal
-            finished = True
+        except InputChanged:
+            raise  # any of the tiles may have read the other file
+        except BaseException as error:
+            is_worth_keeping = unfinished_run(target) is not None
+            if is_worth_keeping and journal.records:
+                _mention_resuming(error, len(journal.records))
+            raise
         finally:
-            with suppress(OSError):
-                if finished or unfinished_run(target) is None:
+            if not is_worth_keeping:
+                with suppress(OSError):
                     journal.clear()
+
+
+def _mention_resuming(error: BaseException, count: int) -> None:
+    advice = f"add --resume to keep the tiles that are finished ({count} so far)"
+    if isinstance(error, CmlptrError):
+        error.args = (f"{error.args[0]}; then {advice}",)
+    else:
+        error.add_note(for_user(advice))
 
 
 def unfinished_run(target: Path) -> Record | None:

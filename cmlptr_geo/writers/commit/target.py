@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from cmlptr_geo.core.arrays.labelled import without_credentials
+from cmlptr_geo.core.stamps import ZARR_METADATA
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers.formats import ZARR, Format, check_settings, format_of
@@ -22,7 +23,14 @@ from cmlptr_geo.writers.metadata.sidecars import (
     with_sidecars,
 )
 
-_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_REMEDIES = {
+    **dict.fromkeys((errno.ENOSPC, errno.EDQUOT, errno.EFBIG), "make room on the disk"),
+    **dict.fromkeys(
+        (errno.EACCES, errno.EPERM, errno.EROFS), "choose a place that you can write to"
+    ),
+    errno.ENAMETOOLONG: "choose a shorter name",
+    **dict.fromkeys((errno.EMFILE, errno.ENFILE), "raise the limit with 'ulimit -n'"),
+}
 
 
 def local_path(path: str | Path) -> Path:
@@ -90,7 +98,7 @@ def _check_spares_inputs(path: Path, inputs: list[Path]) -> None:
 
 
 def _is_store(path: Path) -> bool:
-    return any((path / name).is_file() for name in (".zgroup", ".zarray", "zarr.json"))
+    return any((path / name).is_file() for name in ZARR_METADATA)
 
 
 def _check_store(path: Path) -> None:
@@ -113,20 +121,22 @@ def _check_file(
         _check_free(sidecar, settings)
 
 
-def publish_file(
+def publish(
     whole: Path,
     path: Path,
     texts: Mapping[Path, str],
     inputs: Sequence[Path],
-    parts: Mapping[str, Path] | None = None,
+    parts: Mapping[str, Path],
 ) -> None:
-    """Move a finished file to `path`, with the `parts` that it names and sidecars of these `texts`.
+    """Move a finished output to `path`, with the `parts` that it names and sidecars of `texts`.
 
     The parts' names follow from their content, so the old output is whole until the new one is.
     """
+    if whole.is_dir():
+        _replace_folder(whole, path)
+        return
     for sidecar, text in texts.items():
         whole.with_name(sidecar.name).write_text(text, "utf-8")
-    parts = parts or {}
     for file in (whole, *parts.values()):
         _flush(file)
     old, old_parts = belongings(path, inputs), with_sidecars(parts_of(path))
@@ -141,6 +151,18 @@ def publish_file(
     for part in set(old).intersection(old_parts):
         if part.name not in parts:
             part.unlink()
+
+
+def _replace_folder(whole: Path, path: Path) -> None:
+    """A folder cannot be renamed over another, so the old one steps aside for an instant."""
+    old = whole.with_name(f"old-{uuid.uuid4().hex[:8]}")
+    try:
+        if os.path.lexists(path):
+            path.rename(old)
+        whole.rename(path)
+    finally:
+        if os.path.lexists(old) and not os.path.lexists(path):
+            old.rename(path)
 
 
 def _flush(path: Path) -> None:
@@ -164,13 +186,12 @@ def replacing(path: str | Path) -> Iterator[Path]:
 
 
 @contextmanager
-def disk_errors(path: Path, *, resumable: bool = False) -> Iterator[None]:
-    """Turn the system's refusals to write `path` into one line."""
+def disk_errors(path: Path) -> Iterator[None]:
+    """Turn the system's refusals to write `path` into one line, with a remedy if one is known."""
     try:
         yield
     except OSError as error:
-        if error.errno in _NO_SPACE:
-            remedy = "make room on the disk" + (", then pass --resume" if resumable else "")
-        else:
-            remedy = "choose a place that you can write to"
-        raise CmlptrError(f"cannot write {path}: {error.strerror or error}; {remedy}") from error
+        message = f"cannot write {path}: {error.strerror or error}"
+        if error.errno in _REMEDIES:
+            message += f"; {_REMEDIES[error.errno]}"
+        raise CmlptrError(message) from error

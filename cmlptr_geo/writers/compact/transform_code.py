@@ -17,9 +17,10 @@ from typing import Any
 
 import numpy as np
 
+from cmlptr_geo.core.factored_array import factored_form
+from cmlptr_geo.core.factors import FactoredTile, Tile, strips
 from cmlptr_geo.writers.quantise import INT16_MOST
 from cmlptr_geo.writers.raster import Raster
-from cmlptr_geo.writers.tiles import FactoredTile, Tile, strips
 
 _TOLERANCE = 2.5e-3  # of a band's mean magnitude: a seventh of the noise at 35 dB
 _LEAST_TOLERANCE = 1e-5  # of the cube's peak, which is about the error of int16
@@ -86,9 +87,9 @@ class TransformCode:
 
 def fit_code(raster: Raster) -> TransformCode:
     """From the cube's spectra if the raster is a fused one, and else from a pass over its tiles."""
-    if raster.factored:
-        basis = raster.factored.basis[raster.chosen]
-        sample, used = raster.factored.spectra[raster.chosen], np.isfinite(basis).all(axis=1)
+    if factored := factored_form(raster.data):
+        basis, sample = factored.basis, factored.spectra
+        used = np.isfinite(basis).all(axis=1)
     else:
         basis, (sample, used) = None, _sample(raster)
     spectra: Any = np.ma.masked_invalid(sample[used].astype(float))
@@ -140,11 +141,9 @@ def _orthonormal(columns: np.ndarray) -> np.ndarray:
 
 def _sample(raster: Raster) -> tuple[np.ndarray, np.ndarray]:
     """(band, pixel) spectra from all over a raster, and which bands have any data."""
-    indices = raster.corners()
-    share = partial(_spectra_of, -(-_SAMPLE_PIXELS // len(indices)))
-    found = dict(raster.each_tile(dict.fromkeys(indices, share)))
-    count = len(raster.bands)
-    parts = [(np.empty((count, 0)), np.zeros(count, bool)), *filter(None, map(found.get, indices))]
+    share = -(-_SAMPLE_PIXELS // raster.data.npartitions)
+    found, count = raster.map_tiles("sample", partial(_spectra_of, share)), len(raster.bands)
+    parts = [(np.empty((count, 0)), np.zeros(count, bool)), *filter(None, found)]
     return np.hstack([part[0] for part in parts]), np.any([part[1] for part in parts], axis=0)
 
 

@@ -20,9 +20,11 @@ def vrt_text(
     code: TransformCode,
     files: Mapping[str, str],
     extras: Collection[int],
-    overviews: Collection[int],
 ) -> str:
-    """`files` names the "maps", and the "extras" of the bands listed, in the VRT's folder."""
+    """`files` names the "maps", and the "extras" of the bands listed, in the VRT's folder.
+
+    It lists no overviews, on which GDAL 3.6 would recurse. Reduced reads find those of the maps.
+    """
     _, height, width = raster.data.shape
     root = Element("VRTDataset", rasterXSize=str(width), rasterYSize=str(height))
     if raster.crs:
@@ -43,8 +45,6 @@ def vrt_text(
             if index in extras:
                 terms.append((files["extras"], index, code.tolerance[index]))
             _add_sum(band, terms, code.offset[index])
-    if levels := [str(factor) for factor in overviews if factor <= min(height, width)]:
-        _add(root, "OverviewList", " ".join(levels), resampling="average")
     return tostring(root, "unicode") + "\n"
 
 
@@ -53,6 +53,8 @@ def _add_sum(band: Element, terms: list[tuple[str, int, np.float32]], offset: np
         band.set("subClass", "VRTDerivedRasterBand")
         _add(band, "PixelFunctionType", "sum")
         _add(band, "PixelFunctionArguments", propagateNoData="true")  # GDAL 3.12 must be told
+        # Otherwise the sum has the caller's type, and a complex one ignores nodata.
+        _add(band, "SourceTransferType", "Float32")
     first, *_ = (_add_source(band, *term) for term in terms)
     _add(first, "ScaleOffset", _number(offset))
     _add(first, "NODATA", str(INT16_NODATA))  # one NaN makes the sum NaN

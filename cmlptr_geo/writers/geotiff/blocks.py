@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import google_crc32c
 import numpy as np
 
+from cmlptr_geo.core.factors import Tile
+from cmlptr_geo.writers.computing import Index
 from cmlptr_geo.writers.geotiff.compression import compress
 from cmlptr_geo.writers.quantise import Storage
-from cmlptr_geo.writers.schedule import Index
-from cmlptr_geo.writers.tiles import Tile
 
 
 class Part(NamedTuple):

@@ -17,9 +17,9 @@ from rasterio._err import CPLE_BaseError
 from rasterio.enums import Resampling
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
+from cmlptr_geo.core.factors import Tile
+from cmlptr_geo.writers.computing import Index
 from cmlptr_geo.writers.geotiff.options import DEFAULT_BLOCK
-from cmlptr_geo.writers.schedule import Index
-from cmlptr_geo.writers.tiles import Tile
 
 _CACHE_BYTES = 128 * 2**20
 

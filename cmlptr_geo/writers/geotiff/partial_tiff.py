@@ -10,7 +10,6 @@ import os
 from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -23,12 +22,10 @@ from cmlptr_geo.writers.commit.journal import Record
 from cmlptr_geo.writers.geotiff.blocks import Encoder, Packet, Part
 from cmlptr_geo.writers.geotiff.compression import compress
 from cmlptr_geo.writers.geotiff.tiff import with_blocks
-from cmlptr_geo.writers.schedule import Index, Step
-from cmlptr_geo.writers.tiles import Tile
 
 
 class PartialTiff:
-    """The sink of a GeoTIFF. A tile's record names its extent in each of the two files."""
+    """A tile's record names its extent in each of the two files."""
 
     def __init__(self, path: Path, skeleton: bytes, encoder: Encoder) -> None:
         self.encoder = encoder
@@ -52,16 +49,13 @@ class PartialTiff:
             os.truncate(path, max((record[name]["end"] for record in intact), default=first[name]))
         return intact
 
-    def step(self, corner: Index) -> Step:
-        return partial(_encode_tile, self.encoder, corner)
-
     def store(self, result: tuple[Packet, Packet]) -> Record:
         return {
             name: _append(path, packet)
             for (name, path), packet in zip(self._files.items(), result, strict=True)
         }
 
-    def finish(self, records: list[Record]) -> None:
+    def complete(self, records: list[Record]) -> None:
         """Make `path` a whole GeoTIFF."""
         down, across = self.encoder.block
         shared = defaultdict(list)
@@ -123,10 +117,6 @@ class PartialTiff:
         self._sizes[empty] = len(blank)
         with self.path.open("ab") as file:
             file.writelines([blank] * count)
-
-
-def _encode_tile(encoder: Encoder, corner: Index, tile: Tile | None) -> tuple[Packet, Packet]:
-    return encoder.encode({} if tile is None else {corner: tile})
 
 
 def _append(path: Path, packet: Packet) -> Record:

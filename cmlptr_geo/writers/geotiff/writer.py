@@ -2,53 +2,64 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 
-import xarray as xr
-
+from cmlptr_geo.core.factors import Tile
 from cmlptr_geo.settings import WriteSettings
-from cmlptr_geo.writers.commit.target import check_target, local_path, publish_file
-from cmlptr_geo.writers.formats import GEOTIFF, check_format
-from cmlptr_geo.writers.geotiff.blocks import Encoder
+from cmlptr_geo.writers.commit.journal import Record
+from cmlptr_geo.writers.computing import Index, Step
+from cmlptr_geo.writers.formats import GEOTIFF
+from cmlptr_geo.writers.geotiff.blocks import Encoder, Packet
 from cmlptr_geo.writers.geotiff.options import creation_options
 from cmlptr_geo.writers.geotiff.overviews import add_overviews, copy_as_cog
 from cmlptr_geo.writers.geotiff.partial_tiff import PartialTiff
-from cmlptr_geo.writers.metadata.descriptions import envi_header, stac_item
-from cmlptr_geo.writers.metadata.sidecars import header_path, stac_path
+from cmlptr_geo.writers.metadata.descriptions import envi_header
+from cmlptr_geo.writers.metadata.sidecars import header_path
 from cmlptr_geo.writers.metadata.tags import skeleton
 from cmlptr_geo.writers.quantise import Storage
-from cmlptr_geo.writers.raster import as_raster
-from cmlptr_geo.writers.streaming import Progress, streamed
+from cmlptr_geo.writers.raster import Raster
+from cmlptr_geo.writers.streaming import Finished, Progress, stream
 
 
 def write_geotiff(
-    array: xr.DataArray, path: str | Path, settings: WriteSettings, progress: Progress | None = None
-) -> Path:
-    """Compute `array` tile by tile into a GeoTIFF. `progress` is called with (done, all) tiles."""
-    raster, path = as_raster(array, settings.bands), local_path(path)
-    check_format(path, settings, GEOTIFF)
-    check_target(path, settings, raster.inputs, GEOTIFF)
-    shape = raster.data.shape
-    options = creation_options(settings, shape, raster.edges())
+    raster: Raster, path: Path, settings: WriteSettings, progress: Progress | None
+) -> None:
+    options = creation_options(settings, raster.data.shape, raster.edges())
+    start = partial(_GeoTiffSink, raster, path, settings, options)
+    stream(raster, path, GEOTIFF, settings, start, progress)
 
-    def start(folder: Path, storage: Storage) -> PartialTiff:
-        encoder = Encoder(shape, storage, options)
-        return PartialTiff(folder / "blocks", skeleton(raster, storage, options), encoder)
 
-    with streamed(raster, path, settings, start, progress) as (tiff, records):
-        tiff.finish(records)
-        whole, storage = tiff.path, tiff.encoder.storage
+class _GeoTiffSink(PartialTiff):
+    def __init__(
+        self,
+        raster: Raster,
+        target: Path,
+        settings: WriteSettings,
+        options: dict[str, str],
+        folder: Path,
+        storage: Storage,
+    ) -> None:
+        encoder = Encoder(raster.data.shape, storage, options)
+        super().__init__(folder / "blocks", skeleton(raster, storage, options), encoder)
+        self._raster, self._target, self._settings = raster, target, settings
+
+    def step(self, corner: Index) -> Step:
+        return partial(_encode_tile, self.encoder, corner)
+
+    def finish(self, records: list[Record]) -> Finished:
+        self.complete(records)
+        whole, settings, texts = self.path, self._settings, {}
         if settings.overviews or settings.cog:
-            add_overviews(whole, options)
+            add_overviews(whole, self.encoder.options)
         if settings.cog:
             whole = whole.with_name("cog")
-            copy_as_cog(tiff.path, whole, options)
-        texts = {}
+            copy_as_cog(self.path, whole, self.encoder.options)
         if settings.envi_header:
-            texts[header_path(path)] = envi_header(raster, storage, {"file type": "TIFF"})
-        if settings.stac:
-            kind = GEOTIFF.media_type + "; profile=cloud-optimized" * settings.cog
-            texts[stac_path(path)] = stac_item(raster, storage, path.name, kind)
-        check_target(path, settings, raster.inputs, GEOTIFF)  # hours may have passed
-        publish_file(whole, path, texts, raster.inputs)
-    return path
+            header = envi_header(self._raster, self.encoder.storage, {"file type": "TIFF"})
+            texts[header_path(self._target)] = header
+        return Finished(whole, texts)
+
+
+def _encode_tile(encoder: Encoder, corner: Index, tile: Tile | None) -> tuple[Packet, Packet]:
+    return encoder.encode({} if tile is None else {corner: tile})

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from rasterio._err import CPLE_BaseError
 from rasterio.enums import WktVersion
 from rasterio.warp import transform_geom
 
+from cmlptr_geo.writers.formats import Format
 from cmlptr_geo.writers.metadata.tags import display_bands
 from cmlptr_geo.writers.quantise import Storage
 from cmlptr_geo.writers.raster import Raster
@@ -43,7 +45,9 @@ def envi_header(raster: Raster, storage: Storage, layout: Mapping[str, str]) -> 
     if raster.time:
         fields["acquisition time"] = raster.tags["cmlptr_time"]
     if storage.scale != 1:
+        # GDAL knows only the first, and Spectral Python only the second.
         fields["data gain values"] = _braced([storage.scale] * count)
+        fields["reflectance scale factor"] = f"{1 / storage.scale:.10g}"
     if np.isfinite(bands.wavelength).any():
         fields["wavelength units"] = "Nanometers"
     for name, values in (("wavelength", bands.wavelength), ("fwhm", bands.fwhm)):
@@ -61,8 +65,8 @@ def _braced(values: Iterable[object]) -> str:
     return "{" + ",\n ".join(map(str, values)) + "}"
 
 
-def stac_item(raster: Raster, storage: Storage, name: str, media_type: str) -> str:
-    """An item for the file `name` in the same folder. An image with no time gets the present."""
+def stac_item(raster: Raster, storage: Storage, path: Path, kind: Format, is_cog: bool) -> str:
+    """An item to lie beside the file `path`. An image with no time gets the present."""
     count, height, width = raster.data.shape
     code = raster.crs.to_authority(confidence_threshold=100) if raster.crs else None
     now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
@@ -73,7 +77,7 @@ def stac_item(raster: Raster, storage: Storage, name: str, media_type: str) -> s
             f"https://stac-extensions.github.io/{extension}/schema.json"
             for extension in _STAC_EXTENSIONS
         ],
-        "id": name.rpartition(".")[0] or name,
+        "id": path.stem,
         **_footprint(raster),
         "properties": {
             "datetime": raster.tags.get("cmlptr_time", now),
@@ -87,8 +91,8 @@ def stac_item(raster: Raster, storage: Storage, name: str, media_type: str) -> s
         "links": [],
         "assets": {
             "data": {
-                "href": f"./{name}",
-                "type": media_type,
+                "href": f"./{path.name}",
+                "type": kind.media_type + ("; profile=cloud-optimized" if is_cog else ""),
                 "roles": ["data"],
                 "bands": [_band(raster, storage, band) for band in range(count)],
             }
