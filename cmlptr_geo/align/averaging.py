@@ -3,87 +3,59 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import dask.array as da
 import numpy as np
-import xarray as xr
 from affine import Affine
-from dask.tokenize import tokenize
 from scipy import sparse
 
-from cmlptr_geo.align.inputs import InputImage
-from cmlptr_geo.core.arrays.decoding import Decoding
-from cmlptr_geo.core.grid import TOLERANCE, Grid, Window, intersect, is_empty, shape_of
-from cmlptr_geo.core.tiles import Tiling
-from cmlptr_geo.readers import Reader
+from cmlptr_geo.core.grid import TOLERANCE, Grid, Window, intersect, is_empty, relative, shape_of
+from cmlptr_geo.readers import InputImage
+from cmlptr_geo.readers.lazy import Derived
 
 _VALUES_AT_ONCE = 2**22
 
 
-def averaged(source: InputImage, grid: Grid, bands: list[int]) -> InputImage:
-    """Some of the source's bands on a parallel, coarser `grid`. Only a bounded piece of the source
-    is ever held, however large the window that is asked for."""
-    mean = _AreaMean(
-        ~source.grid.transform @ grid.transform, source.grid.window, source.decoding, bands
-    )
-    values = len(source.bands) * abs(mean.to_input.determinant)
-    tiling = Tiling(grid.shape, max(int(math.sqrt(_VALUES_AT_ONCE / values)), 1))
-    reader = None
-    if source.reader:
-        reader = _Reader(source.reader, mean, tiling)
-        data = reader.lazy()
-    else:
-        token = tokenize(source, repr((mean, tiling)))
-        needs = {index: mean.needs(tiling.window(index)) for index in tiling}
-        data = da.map_blocks(
-            _block,
-            source.blocks(needs, f"unaveraged-{token}"),
-            mean,
-            tiling,
-            name=f"averaged-{token}",
-            chunks=((len(bands),), *tiling.chunks),
-            meta=np.empty((0, 0, 0), np.float32),
-        )
-    return replace(
-        source,
-        array=xr.DataArray(data, dims=("band", "y", "x")),
-        reader=reader,
-        grid=grid,
-        bands=source.bands.take(bands),
-        decoding=Decoding.nothing([True] * len(bands)),
-    )
+def averaged(image: InputImage, grid: Grid, bands: list[int]) -> InputImage:
+    """Some of an image's bands on a parallel, coarser `grid`. Only a bounded piece of the image is
+    ever held, however large the window that is asked for."""
+    shape = (len(bands), *grid.shape)
+    mean = _AreaMean(shape, ~image.grid.transform @ grid.transform, image.grid.window, bands)
+    values = len(image.bands) * abs(mean.to_input.determinant)
+    squares = _InSquares(shape, max(int(math.sqrt(_VALUES_AT_ONCE / values)), 1))
+    reader = _OneAtATime(squares, [Derived(mean, [image.reader])])
+    natives = (grid.transform,) * len(bands)
+    return replace(image, reader=reader, grid=grid, bands=image.bands.take(bands), natives=natives)
 
 
 @dataclass(frozen=True)
 class _AreaMean:
     """`to_input` takes the large pixels' columns and rows to the input's, which fill `extent`."""
 
+    shape: tuple[int, ...]
     to_input: Affine
     extent: Window
-    decoding: Callable[[np.ndarray], np.ndarray]
     bands: list[int]
 
-    def needs(self, window: Window) -> Window:
+    def needs(self, window: Window) -> list[tuple[int, Window]]:
         rows, cols = (
             slice(math.floor(edges.min() + TOLERANCE), math.ceil(edges.max() - TOLERANCE))
             for edges in self._edges(window)
         )
-        return intersect((rows, cols), self.extent)
+        held = intersect((rows, cols), self.extent)
+        return [] if is_empty(held) else [(0, held)]
 
-    def __call__(self, window: Window, stored: np.ndarray | None) -> np.ndarray:
-        """A pixel has data if at least half of its area has. `stored` fills `needs(window)`."""
+    def __call__(self, window: Window, pieces: Sequence[np.ndarray]) -> np.ndarray:
+        """A pixel has data if at least half of its area has."""
         result = np.full((len(self.bands), *shape_of(window)), np.nan, np.float32)
-        if stored is None:
-            return result
-        down, across = map(_shares, self._edges(window), self.needs(window))
-        values = self.decoding(stored)
-        for out, band in zip(result, self.bands, strict=True):
-            valid = ~np.isnan(values[band])
-            share = down @ valid.astype(np.float32) @ across.T
-            total = down @ np.where(valid, values[band], 0) @ across.T
-            np.divide(total, share, out=out, where=share > 0.499)
+        for (_, held), values in zip(self.needs(window), pieces, strict=True):
+            down, across = map(_shares, self._edges(window), held)
+            for out, band in zip(result, self.bands, strict=True):
+                valid = ~np.isnan(values[band])
+                share = down @ valid.astype(np.float32) @ across.T
+                total = down @ np.where(valid, values[band], 0) @ across.T
+                np.divide(total, share, out=out, where=share > 0.499)
         return result
 
     def _edges(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
@@ -100,31 +72,36 @@ def _shares(edges: np.ndarray, span: slice) -> sparse.csr_array:
     return sparse.csr_array((overlap / (high - low)).astype(np.float32))
 
 
-def _block(
-    stored: np.ndarray | None, mean: _AreaMean, tiling: Tiling, block_id: tuple[int, ...]
-) -> np.ndarray:
-    return mean(tiling.window(block_id[1:]), stored)
+@dataclass(frozen=True)
+class _InSquares:
+    """Asks for a window in squares of at most `side` pixels."""
 
+    shape: tuple[int, ...]
+    side: int
 
-class _Reader(Reader):
-    """Reads a window in squares no larger than those of a tiling."""
+    def needs(self, window: Window) -> list[tuple[int, Window]]:
+        rows, cols = (
+            [
+                slice(at, min(at + self.side, span.stop))
+                for at in range(span.start, span.stop, self.side)
+            ]
+            for span in window
+        )
+        return [(0, (down, across)) for down in rows for across in cols]
 
-    may_keep_padding = False
-
-    def __init__(self, reader: Reader, mean: _AreaMean, tiling: Tiling) -> None:
-        self.reader, self.mean, self.side = reader, mean, tiling.side
-        self.shape, self.files = (len(mean.bands), *tiling.shape), reader.files
-        self.token = tokenize(reader, repr(mean), self.shape)
-
-    def read(self, rows: slice, cols: slice) -> np.ndarray:
-        squares = Tiling(shape_of((rows, cols)), self.side)
-        values = np.empty((len(self.mean.bands), *squares.shape), np.float32)
-        for down, across in map(squares.window, squares):
-            window = (
-                slice(rows.start + down.start, rows.start + down.stop),
-                slice(cols.start + across.start, cols.start + across.stop),
-            )
-            held = self.mean.needs(window)
-            stored = None if is_empty(held) else self.reader.read(*held)
-            values[:, down, across] = self.mean(window, stored)
+    def __call__(self, window: Window, pieces: Sequence[np.ndarray]) -> np.ndarray:
+        values = np.empty((self.shape[0], *shape_of(window)), np.float32)
+        for (_, square), piece in zip(self.needs(window), pieces, strict=True):
+            values[:, *relative(square, window)] = piece
         return values
+
+
+class _OneAtATime(Derived):
+    """Does not gather the pieces of several windows first, as they would fill the memory."""
+
+    def read_many(self, windows: Sequence[Window]) -> list[np.ndarray]:
+        return (
+            [self.read(*window) for window in windows]
+            if self.arrays
+            else super().read_many(windows)
+        )

@@ -8,12 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from cmlptr_geo.align.dates import FineDate
-from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.align.pair import Pair
+from cmlptr_geo.core.account import Entry, record
 from cmlptr_geo.core.grid import Grid
 from cmlptr_geo.core.mapping import covered
 from cmlptr_geo.core.patch import Patch
 from cmlptr_geo.core.polygons import Polygons
+from cmlptr_geo.readers import InputImage
 
 _MUCH = 0.2
 _POINTS = 256  # along the longer side of the cube
@@ -21,9 +22,9 @@ _PROBES = 24
 _FILL = "or pass --fill-gaps to fill it from the cube alone"
 
 
-def footprint_warnings(
+def check_footprint(
     cube: InputImage, dates: Sequence[FineDate], box: Grid | None, aoi: Polygons | None
-) -> list[str]:
+) -> None:
     """Only the part of the cube that was asked for counts, and only where it has data."""
     step = max(cube.grid.shape) / _POINTS
     asked = np.ones([math.ceil(size / step) for size in cube.grid.shape], bool)
@@ -34,17 +35,16 @@ def footprint_warnings(
         inside = covered(rows, cols, cube.grid, grid)
         rows, cols = rows[inside], cols[inside]
     met = np.any([covered(rows, cols, cube.grid, date.grid) for date in dates], axis=0)
-    if not met.size or 1 - met.mean() < _MUCH:
-        return []
+    if met.all():
+        return
     lost, kept = (where.sum() * _with_data(cube, rows[where], cols[where]) for where in (~met, met))
-    if lost <= _MUCH * (lost + kept):
-        return []
+    if not lost:
+        return
     part = f"the chosen part of {cube.name}" if box or aoi else cube.name
     fine = dates[0].name if len(dates) == 1 else f"all {len(dates)} dates"
-    return [
-        f"about {lost / (lost + kept):.0%} of {part} lies outside {fine}, and gets no result; "
-        f"add the neighbouring tiles, {_FILL}"
-    ]
+    share = float(lost / (lost + kept))
+    reason, remedy = f"outside {fine}, so with no result", f"add the neighbouring tiles, {_FILL}"
+    record([Entry("pixels", (), False, reason, remedy, part, share, warning=share > _MUCH)])
 
 
 def mask_warnings(pair: Pair, patches: Sequence[Patch]) -> list[str]:
@@ -68,7 +68,7 @@ def _with_data(cube: InputImage, rows: np.ndarray, cols: np.ndarray) -> float:
     height, width = cube.grid.shape
     corners = np.minimum(np.transpose([rows, cols])[chosen], (height - 1, width - 1)).astype(int)
     read = cube.read([(slice(row, row + 1), slice(col, col + 1)) for row, col in corners.tolist()])
-    found = [np.isfinite(cube.decoding(stored)).any() for stored in read if stored is not None]
+    found = [np.isfinite(values[cube.bands.good]).any() for values in read if values is not None]
     return sum(found) / max(len(found), 1)
 
 

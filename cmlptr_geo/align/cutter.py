@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from cmlptr_geo.align.views import View
-from cmlptr_geo.core.arrays.decoding import Decoding
 from cmlptr_geo.core.factors import FactoredTile, Factors, Tile, blank_tile
 from cmlptr_geo.core.grid import Window, enclose, grow, intersect, is_empty, relative, shape_of
 from cmlptr_geo.core.patch import Layer, Patch
@@ -29,7 +28,7 @@ class Cutter:
 
     views: tuple[View, ...]
     margins: tuple[int, ...]
-    decoding: Decoding
+    good: np.ndarray
     reader: Reader | None
 
     def needs(self, window: Window) -> Window:
@@ -42,7 +41,9 @@ class Cutter:
         held = self.needs(window)
         if stored is None and self.reader and not is_empty(held):
             stored = self.reader.read(*held)
-        values = None if stored is None else self.decoding(stored)
+        values = stored
+        if stored is not None and not self.good.all():
+            values = np.where(self.good[:, None, None], stored, np.float32("nan"))
         return tuple(view.layer(own, values, held) for view, own in self._windows(window))
 
     def _windows(self, window: Window) -> list[tuple[View, Window]]:

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import logging
 import math
 from dataclasses import dataclass
 from functools import partial
 
 from cmlptr_geo.align.averaging import averaged
 from cmlptr_geo.align.cutter import Cutter
-from cmlptr_geo.align.inputs import InputImage
-from cmlptr_geo.align.resolutions import native_grids
+from cmlptr_geo.align.native import native_grids, with_native_bands
 from cmlptr_geo.align.views import View, is_parallel, native_view, output_view
+from cmlptr_geo.core import account
 from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.core.grid import Grid, Window
 from cmlptr_geo.core.mapping import PixelMap, footprint, shared_window
-
-logger = logging.getLogger(__name__)
+from cmlptr_geo.readers import InputImage
 
 # Pixel sizes within this factor of each other count as equal.
 SAME_SIZE = 1.02
@@ -24,7 +22,7 @@ SAME_SIZE = 1.02
 
 @dataclass(frozen=True, eq=False)
 class BandGroup:
-    """A source, and the layers that are cut from one read of it."""
+    """An image, and the layers that are cut from one read of it."""
 
     source: InputImage
     views: tuple[View, ...]
@@ -34,7 +32,10 @@ class BandGroup:
         return tuple(self.source.bands.take(view.bands) for view in self.views)
 
     def cutter(self, margins: tuple[int, ...]) -> Cutter:
-        return Cutter(self.views, margins, self.source.decoding, self.source.reader)
+        reader = self.source.reader
+        return Cutter(
+            self.views, margins, self.source.bands.good, None if reader.arrays else reader
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +47,9 @@ class FineDate:
 
     @classmethod
     def of(cls, source: InputImage, cube: Grid) -> FineDate:
-        """Pixels under the cube are looked at, for fill and for bands that were enlarged."""
-        source = source.examined(shared_window(source.grid, cube))
-        return cls(source, tuple(native_grids(source.array, source.grid, source.bands.good)))
+        """Pixels under the cube are looked at, for bands that were upsampled."""
+        source = with_native_bands(source, shared_window(source.grid, cube))
+        return cls(source, tuple(native_grids(source)))
 
     @property
     def name(self) -> str:
@@ -78,8 +79,8 @@ class FineDate:
             if size * SAME_SIZE**2 < math.prod(coarse.step):
                 coarser.append((grid, bands))
             else:
-                names = ", ".join(source.bands.take(bands).names)
-                logger.info("Leaving out %s of %s: no finer than the cube", names, source.name)
+                names = source.bands.take(bands).names
+                account.left_out("layer", names, "no finer than the cube", image=source.name)
         on_output = partial(output_view, output=output, shared=shared)
         on_native = partial(native_view, output=output, shared=shared)
         if not finer:

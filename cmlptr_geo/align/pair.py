@@ -16,14 +16,14 @@ from dask.tokenize import tokenize
 
 from cmlptr_geo.align.cutter import Cutter, TileFunction, TileJob, by_date, is_blank, run_tile
 from cmlptr_geo.align.dates import BandGroup
-from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.align.views import View
-from cmlptr_geo.core.account import Account, merged
+from cmlptr_geo.core.account import Account
 from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.core.grid import NOWHERE, Grid, Window, intersect
 from cmlptr_geo.core.patch import Layer, Patch
 from cmlptr_geo.core.polygons import Polygons
 from cmlptr_geo.core.tiles import Tiling
+from cmlptr_geo.readers import InputImage
 
 # In their own pixels. A date's coarser bands lie near its finest, however far off the cube is.
 _MOST_BAND_MARGIN = 8
@@ -47,7 +47,7 @@ class Pair:
     reference_dates: tuple[int, ...]
     input_files: tuple[Path, ...]
     warnings: tuple[str, ...]
-    _entries: Account
+    _account: Callable[[], Account]
     _cube: BandGroup
     _dates: tuple[tuple[BandGroup, ...], ...]
     _with_reference: Callable[[int], Pair]
@@ -55,7 +55,7 @@ class Pair:
     @cached_property
     def account(self) -> Account:
         """Every file, layer and date that was given, and the causes of missing pixels."""
-        return merged(self._entries)
+        return self._account()
 
     @property
     def cube_view(self) -> View:
@@ -213,13 +213,13 @@ class Pair:
     def _blocks(self, job: TileJob, token: str) -> list[da.Array | None]:
         """Each tile's window of the cube and of every group; None where tasks read their own."""
         sources = [group.source for group in (self._cube, *self._fine)]
-        if all(source.reader for source in sources):
+        if not any(source.reader.arrays for source in sources):
             return [None] * len(sources)
         windows = {i: None if job.is_outside(i) else job.window(i) for i in job.tiling}
         return [
             None
-            if source.reader
-            else source.blocks(
+            if not source.reader.arrays
+            else source.reader.blocks(
                 {i: cutter.needs(window) if window else NOWHERE for i, window in windows.items()},
                 f"cmlptr-window{number}-{token}",
             )

@@ -9,17 +9,17 @@ import numpy as np
 from affine import Affine
 
 from cmlptr_geo.align.dates import SAME_SIZE
-from cmlptr_geo.align.inputs import InputImage
+from cmlptr_geo.core.account import warn
 from cmlptr_geo.core.grid import Grid, is_empty
 from cmlptr_geo.core.mapping import shared_window
 from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.readers import InputImage
 
 
 def on_one_map(
     cube: InputImage, dates: Sequence[InputImage]
-) -> tuple[InputImage, list[InputImage], list[str]]:
-    """The images in coordinates that can be compared, and warnings of what was assumed."""
-    notes: list[str] = []
+) -> tuple[InputImage, list[InputImage]]:
+    """The images in coordinates that can be compared. What is assumed is a warning."""
     placed: list[InputImage] = []
     cube = _without_idle_crs(cube)
     for fine in map(_without_idle_crs, dates):
@@ -28,7 +28,7 @@ def on_one_map(
         if positioned and systems == 1:
             raise _system_needed(cube, fine)
         if positioned and not systems and _fit_as_they_are(cube.grid, fine.grid):
-            notes.append(
+            warn(
                 f"neither {cube.name} nor {fine.name} has a coordinate system, so they are taken "
                 "to share one, and the output has none; give it with --hsi-crs and --msi-crs"
             )
@@ -38,13 +38,13 @@ def on_one_map(
                 lacking = fine = _stretched(fine, cube.grid)
             else:
                 lacking = cube = _stretched(cube, fine.grid)
-            notes.append(
+            warn(
                 f"{lacking.name} is not georeferenced, so it is taken to cover the same ground as "
                 f"{(cube if lacking is fine else fine).name}"
                 + ("" if cube.grid.crs else "; the output has no CRS")
             )
         placed.append(fine)
-    return cube, placed, notes
+    return cube, placed
 
 
 def _without_idle_crs(source: InputImage) -> InputImage:
@@ -67,7 +67,8 @@ def _fit_as_they_are(cube: Grid, fine: Grid) -> bool:
 def _stretched(source: InputImage, over: Grid) -> InputImage:
     shape = source.grid.shape
     down, across = np.divide(over.shape, shape).tolist()
-    return replace(source, grid=Grid(over.crs, over.transform @ Affine.scale(across, down), shape))
+    grid = Grid(over.crs, over.transform @ Affine.scale(across, down), shape)
+    return replace(source, grid=grid, natives=(grid.transform,) * len(source.bands), tiles=())
 
 
 def _check_shapes(cube: InputImage, fine: InputImage) -> None:

@@ -14,11 +14,9 @@ from rasterio.crs import CRS
 from cmlptr_geo import readers
 from cmlptr_geo.catalog.area import Area
 from cmlptr_geo.catalog.providers import Provider
-from cmlptr_geo.core.arrays.labelled import bands_of
 from cmlptr_geo.core.grid import enclose
 from cmlptr_geo.core.mapping import footprint
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers.arrays import part_of
 from cmlptr_geo.readers.discovery.grouping import same_bands
 from cmlptr_geo.readers.stac import scene as stac
 from cmlptr_geo.readers.stacking.dates import summed_up
@@ -84,14 +82,15 @@ def open_day(
 ) -> xr.DataArray:
     """The items as one lazy image. Across zones it keeps to `crs`, so the cube is not warped."""
     remote: list[Any] = [stac.Item(item, sign=provider.sign, remote=True) for item in items]
-    tiles = [readers.open_dates(item, reading)[0] for item in remote]
-    tiles = [tile for tile in tiles if same_bands(bands_of(tile), bands_of(tiles[0]))]
+    tiles = [readers.open_images(item, reading)[0] for item in remote]
+    tiles = [tile for tile in tiles if same_bands(tile.bands, tiles[0].bands)]
     name = summed_up([str(item["id"]) for item in items])
     if len(tiles) == 1:
-        return tiles[0].assign_attrs(source=name)
-    grids = [part_of(tile).grid for tile in tiles]
+        return tiles[0].to_array().assign_attrs(source=name)
+    grids = [tile.grid for tile in tiles]
     base = next((grid for grid in grids if grid.crs == crs), grids[0])
-    return mosaic(tiles, name, base.cut(enclose([footprint(base, grid) for grid in grids])))
+    whole = base.cut(enclose([footprint(base, grid) for grid in grids]))
+    return mosaic(tiles, name, whole).to_array()
 
 
 def _cover_and_id(tile: tuple[Json, np.ndarray]) -> tuple[int, str]:

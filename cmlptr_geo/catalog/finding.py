@@ -15,13 +15,13 @@ import xarray as xr
 
 from cmlptr_geo.align import ImageLike, checks
 from cmlptr_geo.align.aoi import read_aoi
-from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.catalog.area import Area
 from cmlptr_geo.catalog.candidates import open_day, search
 from cmlptr_geo.catalog.choice import Choice, Verdict
 from cmlptr_geo.catalog.providers import Provider, provider_of
 from cmlptr_geo.catalog.ranking import Trial, ranked
 from cmlptr_geo.errors import CmlptrError, CmlptrWarning
+from cmlptr_geo.readers import InputImage, open_cube
 from cmlptr_geo.settings import FuseSettings, ReadSettings
 from cmlptr_geo.settings.searching import CatalogSettings
 
@@ -44,7 +44,7 @@ def find(
 
     provider = provider_of(settings.catalog or "")
     with warnings.catch_warnings(action="ignore", category=CmlptrWarning):  # the fusion gives them
-        cube = InputImage.of(hsi, "the cube", "hsi")
+        cube = open_cube(hsi)
     day = _day_of(cube, settings)
     checks.cube_bands(cube, fusing.rank, on_the_map=True)
     area = Area.of(cube.grid, None if fusing.aoi is None else read_aoi(fusing.aoi))

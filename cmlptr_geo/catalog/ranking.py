@@ -12,13 +12,13 @@ import numpy as np
 import xarray as xr
 
 from cmlptr_geo.align import checks
-from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.catalog import agreement, sampling
 from cmlptr_geo.catalog.area import Area
 from cmlptr_geo.catalog.candidates import Candidate
 from cmlptr_geo.catalog.choice import Verdict
 from cmlptr_geo.core.grid import Window
 from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.readers import InputImage, open_cube
 from cmlptr_geo.readers.storage import remote
 
 # Each round has the most days that it looks at, and the windows that it reads of each.
@@ -70,7 +70,7 @@ def ranked(
     most: int,
 ) -> list[Trial]:
     """A trial for each candidate; the `most` or fewer that are taken come first."""
-    places = sampling.cube_samples(cube.examined(), area, _ROUNDS[-1][1])
+    places = sampling.cube_samples(cube, area, _ROUNDS[-1][1])
     if not places:
         raise CmlptrError(f"{cube.name} has no data to compare images with; check its masks")
     trials = [Trial(candidate) for candidate in candidates]
@@ -82,7 +82,7 @@ def ranked(
             return
         try:
             if not trial.source:
-                trial.source = InputImage.of(open_day(trial.candidate.items), "an item", "msi")
+                trial.source = open_cube(open_day(trial.candidate.items), None, "an item", "msi")
                 checks.pixel_ratio(cube, trial.source)
             for window in windows[len(trial.samples) :]:
                 trial.samples.append(sampling.fine_sample(trial.source, area, window))

@@ -11,11 +11,11 @@ from scipy import ndimage
 
 from cmlptr_geo.align.averaging import averaged
 from cmlptr_geo.align.dates import steps
-from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.catalog.agreement import FINE_MARGIN, MOST_SHIFT, STEPS
 from cmlptr_geo.catalog.area import Area
 from cmlptr_geo.core.grid import Window, grow, intersect, is_empty, relative, shape_of
 from cmlptr_geo.core.mapping import PixelMap, footprint
+from cmlptr_geo.readers import InputImage
 
 _SIDE = 40  # coarse pixels
 _BANDS = 24
@@ -61,7 +61,9 @@ def _values(source: InputImage, window: Window) -> np.ndarray:
     if not is_empty(held := intersect(window, source.grid.window)):
         (stored,) = source.read([held])
         assert stored is not None
-        values[:, *relative(held, window)] = source.decoding(stored)
+        values[:, *relative(held, window)] = np.where(
+            source.bands.good[:, None, None], stored, np.nan
+        )
     return values
 
 

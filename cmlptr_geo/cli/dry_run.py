@@ -7,6 +7,7 @@ import shutil
 
 from dask.utils import format_bytes
 
+from cmlptr_geo.cli.info import account_rows
 from cmlptr_geo.jobs.cluster import Cluster
 from cmlptr_geo.jobs.outputs import outputs_of
 from cmlptr_geo.jobs.run import PlannedJob
@@ -39,4 +40,7 @@ def describe_plan(planned: PlannedJob, cluster: Cluster) -> str:
         f" of {format_bytes(shutil.disk_usage(folder).free)} free"
     )
     text = "\n".join(f"{name + ':':<9}{text}" for name, text in lines.items())
+    text += "\n" + "".join(
+        f"\n{name + ':':<10}{row}" for name, row in account_rows(plan.pair.account)
+    )
     return f"{planned.choice.table()}\n\n{text}" if planned.choice else text

@@ -10,15 +10,14 @@ from typing import Any
 
 import click
 import numpy as np
-import xarray as xr
+from affine import Affine
 
-from cmlptr_geo.align.inputs import InputImage
+from cmlptr_geo.align.native import at_native_resolution, with_native_bands
 from cmlptr_geo.cli.options import settings_options
-from cmlptr_geo.core.arrays.labelled import bands_of
-from cmlptr_geo.core.arrays.times import time_of
-from cmlptr_geo.readers import Reader, open_dates, window_reader
-from cmlptr_geo.readers.arrays import part_of
-from cmlptr_geo.readers.stacking.placement import own_grids
+from cmlptr_geo.core import account
+from cmlptr_geo.core.account import Account
+from cmlptr_geo.readers import InputImage, Reader, WindowReader, account_of, open_images
+from cmlptr_geo.readers.stacking.layers import MULTISPECTRAL_BANDS
 from cmlptr_geo.settings import ReadSettings
 
 _Facts = dict[str, Any]
@@ -35,38 +34,66 @@ _TAG_LENGTH = 200
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with null for the unknown.")
 @settings_options(ReadSettings, "reading", bands="--use-bands")
 def info(files: tuple[str, ...], list_bands: bool, as_json: bool, reading: ReadSettings) -> None:
-    """Show the grid, bands, scale and masks of each image in FILES.
+    """Show the grid, bands and masks of each image in FILES, and what is used or left out.
 
     Band files of one scene are one image, and so are tiles of one date. A cube and a fine image,
     or several dates, are described one after the other.
     """
-    images = [_facts(array) for array in open_dates(files, reading)]
+    with account.collecting(silent=True):  # the account is printed below
+        opened = open_images(files, reading)
+        images = [_facts(image) for image in opened]
+    for entry in account.merged(entry for image in opened for entry in image.entries):
+        if entry.warning:
+            account.record([entry])
     if as_json:
+        for facts in images:
+            facts["account"] = [entry.as_json() for entry in facts["account"]]
         click.echo(json.dumps({"version": _JSON_VERSION, "images": images}, indent=2))
         return
     for number, facts in enumerate(images):
         rows = list(_rows(facts))
         width = max(len(name) for name, _ in rows) + 2
-        lines = [""] * bool(number) + [f"{name + ':':<{width}}{text}" for name, text in rows]
+        lines = [""] if number else []
+        lines += [f"{name + ':':<{width}}{text}" for name, text in rows]
         if list_bands or len(facts["bands"]) <= _LISTED_BANDS:
             lines += ["", *_band_table(facts["bands"])]
         for line in lines:  # names come from files, and must not steer the terminal
             click.echo("".join(c if c.isprintable() else " " for c in line).rstrip())
 
 
-def _facts(array: xr.DataArray) -> _Facts:
-    tiles = array.encoding.get("tiles", [array])
-    products = [tile.encoding["window_reader"].product for tile in tiles]
-    images = [image for product in products for image in product.images]
+def account_rows(entries: Account) -> Iterator[tuple[str, str]]:
+    """A label and a text for each entry."""
+    for entry in entries:
+        if entry.kind == "note":
+            yield "Warning", str(entry)
+        else:
+            yield "Used" if entry.used else "Left out", f"{entry.subject}: {entry.explanation}"
+
+
+def _facts(image: InputImage) -> _Facts:
+    tiles = image.tiles or (image,)
+    products = [tile.reader.product for tile in tiles if isinstance(tile.reader, WindowReader)]
+    examined = image
+    with account.collecting() as found:
+        if image.bands.good.any():
+            is_cube = len(image.bands) > MULTISPECTRAL_BANDS
+            examined = (
+                at_native_resolution(image)
+                if is_cube
+                else with_native_bands(image, image.grid.window)
+            )
+    entries = account.merged([*account_of(image), *found])
+    layers = (entry for entry in entries if entry.kind == "layer" and not entry.used)
+    images = [own for product in products for own in product.images]
     declared = [np.ravel(image.nodata) for image in images if image.nodata is not None]
     declared += [np.array(image.other_fills) for image in images]
     masks = ((m.description, m.source.file.name) for p in products for m in p.masks)
-    grid, time = part_of(array).grid, time_of(array)
+    grid, time = image.grid, image.time
     placed, crs = not grid.transform.is_identity, grid.crs
     return {
-        "file": array.attrs["source"],
+        "file": image.name,
         "format": " + ".join(dict.fromkeys(product.kind for product in products)),
-        "tiles": [tile.attrs["source"] for tile in tiles],
+        "tiles": [tile.name for tile in tiles],
         "time": time and f"{time:%Y-%m-%dT%H:%M:%SZ}",
         "width": grid.shape[1],
         "height": grid.shape[0],
@@ -74,27 +101,26 @@ def _facts(array: xr.DataArray) -> _Facts:
         "unit": None if not crs else "degrees" if crs.is_geographic else crs.linear_units,
         "transform": list(grid.transform[:6]) if placed else None,
         "bounds": list(grid.bounds) if placed else None,
-        "bands": list(_band_facts(array, tiles[0].encoding["layers"].indices)),
-        "left_out": list(tiles[0].encoding["layers"].left_out),
+        "bands": list(_band_facts(image, tiles[0].numbers, examined.natives)),
+        "left_out": [name for entry in layers for name in entry.names],
         "scale": _distinct([image.scale for image in images]),
         "offset": _distinct([image.offset for image in images]),
         "nodata": _distinct(declared),
         "nodata_declared": all(image.nodata is not None for image in images),
         "masks": [{"rule": rule, "file": file} for rule, file in dict.fromkeys(masks)],
         "tags": dict(products[0].tags) if len(products) == 1 else {},
+        "account": entries,
     }
 
 
-def _band_facts(array: xr.DataArray, layers: Sequence[int]) -> Iterator[_Facts]:
-    bands, grid, reader = bands_of(array), part_of(array).grid, window_reader(array)
-    assert reader is not None
-    seen = _bands_with_data(reader)
-    if bands.good.any():
-        array = InputImage.of(array, "the image", "msi").examined(grid.window).array
-    for i, own in enumerate(own_grids(array, grid.transform)):
+def _band_facts(
+    image: InputImage, numbers: Sequence[int], natives: Sequence[Affine]
+) -> Iterator[_Facts]:
+    bands, seen = image.bands, _bands_with_data(image.reader)
+    for i, own in enumerate(natives):
         centre, width = (float(v[i]) if v[i] > 0 else None for v in (bands.wavelength, bands.fwhm))
         yield {
-            "number": layers[i] + 1,
+            "number": numbers[i],
             "name": bands.names[i],
             "wavelength": centre,
             "fwhm": width,
@@ -118,8 +144,6 @@ def _rows(facts: _Facts) -> Iterator[tuple[str, str]]:
     if facts["bounds"]:
         yield "Bounds", " ".join(f"{edge:.10g}" for edge in facts["bounds"])
     yield from _band_rows(facts["bands"])
-    if facts["left_out"]:
-        yield "Left out", ", ".join(facts["left_out"])
     yield "Scale", _span(facts["scale"])
     yield "Offset", _span(facts["offset"])
     meanings = [f"{value:g}" for value in facts["nodata"]]
@@ -131,6 +155,7 @@ def _rows(facts: _Facts) -> Iterator[tuple[str, str]]:
     if not facts["masks"]:
         yield "Masks", "none"
     yield from ((name, shorten(text, _TAG_LENGTH)) for name, text in facts["tags"].items())
+    yield from account_rows(facts["account"])
 
 
 def _pixel(facts: _Facts) -> str:
@@ -148,7 +173,8 @@ def _band_rows(bands: Sequence[_Facts]) -> Iterator[tuple[str, str]]:
     colours = ", ".join(band["colour"] for band in bands if band["colour"])
     if centres:
         text = f"{_span(centres)} nm" + (f", {_span(widths)} nm wide" if widths else "")
-        text += ", with response curves" * any(band["response_curve"] for band in bands)
+        if any(band["response_curve"] for band in bands):
+            text += ", with response curves"
         unknown = _numbers([band for band in bands if not band["wavelength"]])
         yield "Wavelengths", text + (f"; none for {unknown}" if unknown else "")
     else:

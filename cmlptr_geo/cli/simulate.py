@@ -13,7 +13,7 @@ from cmlptr_geo.cli.progress import progress_bar
 from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.quality.simulation import coarse_image, fine_image, gaussian_bands, with_noise
-from cmlptr_geo.readers import input_files, one_image, open_dates, response_bands
+from cmlptr_geo.readers import input_files, open_cube, response_bands
 from cmlptr_geo.settings import ReadSettings, WriteSettings
 from cmlptr_geo.writers import check_target, write
 
@@ -92,7 +92,7 @@ def simulate(
     """
     if sensor and bands:
         raise CmlptrError("--sensor and --bands both choose the fine bands; give only one of them")
-    truth = one_image(open_dates(cube, reading), "the cube", "")
+    truth = open_cube(cube, reading, prefix="").to_array()
     if truth.rio.crs is None:
         raise CmlptrError(f"{truth.attrs['source']} has no coordinate system; give it with --crs")
     images = {

@@ -14,7 +14,7 @@ from contextvars import ContextVar
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
-from cmlptr_geo.errors import CmlptrWarning
+from cmlptr_geo.errors import CmlptrWarning, for_user
 
 logger = logging.getLogger(__name__)
 
@@ -30,6 +30,7 @@ class Entry:
 
     `reason` says what they are used as, or why they are left out, and `remedy` how to overrule
     that. `image` names the image that layers or pixels belong to. A note is its `reason` alone.
+    A `share` is estimated from a sample.
     """
 
     kind: Kind
@@ -44,18 +45,25 @@ class Entry:
     @property
     def subject(self) -> str:
         if self.share is not None:
-            percent = f"{self.share:.0%}" if self.share >= 0.01 else "under 1%"
-            return f"{percent} of the sampled pixels of {self.image}"
+            percent = f"about {self.share:.0%}" if self.share >= 0.01 else "under 1%"
+            return f"{percent} of {self.image}"
         names = ", ".join(self.names[:_NAMES_SHOWN])
         if len(self.names) > _NAMES_SHOWN:
             names += f" and {len(self.names) - _NAMES_SHOWN} more"
         return f"{names} of {self.image}" if self.image else names
 
+    @property
+    def explanation(self) -> str:
+        return f"{self.reason}; {self.remedy}" if self.remedy else self.reason
+
     def __str__(self) -> str:
-        text = self.reason
-        if self.kind != "note":
-            text = f"{'Using' if self.used else 'Leaving out'} {self.subject}: {text}"
-        return f"{text}; {self.remedy}" if self.remedy else text
+        if self.kind == "note":
+            return self.explanation
+        return f"{'Using' if self.used else 'Leaving out'} {self.subject}: {self.explanation}"
+
+    def as_warning(self) -> str:
+        text = str(self)
+        return text if self.kind == "note" else text[0].lower() + text[1:]
 
     def as_json(self) -> dict[str, Any]:
         return {**asdict(self), "names": list(self.names)}
@@ -88,11 +96,9 @@ def record(entries: Iterable[Entry]) -> None:
         return
     for entry in merged(entries):
         if entry.warning:
-            text = str(entry)
-            text = text if entry.kind == "note" else text[0].lower() + text[1:]
-            warnings.warn(text, CmlptrWarning, stacklevel=2)
+            warnings.warn(entry.as_warning(), CmlptrWarning, stacklevel=2)
         else:
-            logger.info("%s", entry)
+            logger.info("%s", for_user(str(entry)))
 
 
 @contextmanager

@@ -94,13 +94,7 @@ class PlannedJob:
 
 
 def plan_job(job: Job, cluster: Cluster) -> PlannedJob:
-    if job.msi:
-        hsi, msi = readers.open_pair([job.hsi, *job.msi], job.hsi_reading, job.msi_reading)
-    else:
-        hsi, msi = (
-            readers.one_image(readers.open_dates(job.hsi, job.hsi_reading), "the cube", "hsi"),
-            [],
-        )
+    hsi, msi = readers.open_pair([job.hsi, *job.msi], job.hsi_reading, job.msi_reading)
     count = len(written_bands(bands_of(hsi), job.writing.bands))
     return PlannedJob(job, hsi, msi, count, cluster.memory_limit)
 

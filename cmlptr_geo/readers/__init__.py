@@ -1,24 +1,33 @@
-"""Products as their makers ship them, each opened as the same lazy, labelled DataArray."""
+"""Files, catalogue items and arrays, each opened as the same lazy image."""
 
-from cmlptr_geo.readers.arrays import input_files
+from cmlptr_geo.readers.accounting import account_of
 from cmlptr_geo.readers.bands.responses import load_responses, response_bands
-from cmlptr_geo.readers.given import dates_of
-from cmlptr_geo.readers.lazy import Reader, window_reader
-from cmlptr_geo.readers.opening import StacItem, open_dates, open_pair, open_raster
-from cmlptr_geo.readers.stacking.dates import one_image
+from cmlptr_geo.readers.image import InputImage, input_files, window_reader, with_entries
+from cmlptr_geo.readers.lazy import Reader
+from cmlptr_geo.readers.opening import (
+    ImageLike,
+    open_cube,
+    open_dates,
+    open_images,
+    open_pair,
+    open_raster,
+)
 from cmlptr_geo.readers.windows import WindowReader
 
 __all__ = [
+    "ImageLike",
+    "InputImage",
     "Reader",
-    "StacItem",
     "WindowReader",
-    "dates_of",
+    "account_of",
     "input_files",
     "load_responses",
-    "one_image",
+    "open_cube",
     "open_dates",
+    "open_images",
     "open_pair",
     "open_raster",
     "response_bands",
     "window_reader",
+    "with_entries",
 ]

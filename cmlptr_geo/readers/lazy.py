@@ -1,16 +1,19 @@
-"""Lazy arrays whose windows can be read without their Dask graph, and arrays made from others."""
+"""Readers of windows: of a user's array, or of an image that is derived from other readers."""
 
 from __future__ import annotations
 
+import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Protocol
 
+import dask
 import dask.array as da
 import numpy as np
-import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 from dask.tokenize import tokenize
 
@@ -18,65 +21,112 @@ from cmlptr_geo.core.arrays.chunks import window_tasks
 from cmlptr_geo.core.grid import Window, is_empty, shape_of
 from cmlptr_geo.core.tiles import Tiling
 
+BandIndices = Sequence[int] | None
+"""Positions from 0, in any order; None for all bands."""
+_Key = tuple[Hashable, ...]
+
 _CHUNK_VALUES = 2**24
 _MAX_CHUNKS = 2**16
+_READ_THREADS = 4
 _META = np.empty((0, 0, 0), np.float32)
 
 
 class Reader(ABC):
-    """Reads any window. It holds paths and metadata, so it can be sent to workers."""
+    """Reads any window of a (band, y, x) image.
+
+    A reader of files holds paths and metadata, so it is sent to the workers, which read their own
+    windows. One that depends on a user's `arrays` gives its windows as tasks of a Dask graph.
+    """
 
     dtype = np.dtype("float32")
     ndim = 3
     shape: tuple[int, ...]
-    files: tuple[Path, ...]
-    token: str
-    may_keep_padding: bool
-    """Whether pixels that hold a usual filler in every band may be left in what is read."""
+    files: tuple[Path, ...] = ()
+    arrays: tuple[Any, ...] = ()
+
+    @property
+    @abstractmethod
+    def token(self) -> str:
+        """The same for the same pixels, in any process."""
 
     @abstractmethod
-    def read(self, rows: slice, cols: slice) -> np.ndarray:
+    def read(self, rows: slice, cols: slice, bands: BandIndices = None) -> np.ndarray:
         """Scaled float32 (band, y, x) values, with NaN where there are no data."""
+
+    def read_many(self, windows: Sequence[Window]) -> list[np.ndarray]:
+        with ThreadPoolExecutor(min(_READ_THREADS, os.cpu_count() or 1)) as pool:
+            return list(pool.map(lambda window: self.read(*window), windows))
+
+    def tasks(self, windows: Mapping[_Key, Window]) -> dict[Any, Any]:
+        """A Dask graph that gives each key its window."""
+        own = f"reader-{self.token}"
+        reads = {key: (partial(_read, window), own) for key, window in windows.items()}
+        return {own: self, **reads}
+
+    def blocks(self, windows: Mapping[Any, Window], name: str, chunks: Any = None) -> da.Array:
+        """A Dask array whose block at each (row, column) index is that window, or None for an
+        empty one. Without `chunks`, the blocks have a nominal size."""
+        keyed: dict[_Key, Window] = {(name, 0, *index): part for index, part in windows.items()}
+        tasks: dict[Any, Any] = dict.fromkeys(keyed)
+        tasks |= self.tasks({key: part for key, part in keyed.items() if not is_empty(part)})
+        lazy: list[Any] = [data for data in self.arrays if isinstance(data, da.Array)]
+        graph = HighLevelGraph.from_collections(name, tasks, lazy)
+        chunks = chunks or [(1,) * (last + 1) for last in (0, *max(windows))]
+        return da.Array(graph, name, chunks, meta=_META)
+
+    def lazy(self) -> da.Array:
+        side, name = _chunk_side(self.shape), f"open_raster-{self.token}"
+        if not self.arrays:  # Dask passes a selection of bands or pixels on to `__getitem__`
+            return da.from_array(self, (-1, side, side), name, meta=_META)
+        tiling = Tiling((self.shape[1], self.shape[2]), side)
+        windows = {index: tiling.window(index) for index in tiling}
+        return self.blocks(windows, name, (self.shape[:1], *tiling.chunks))
 
     def clipped(self, rows: slice, cols: slice) -> Window:
         return slice(*rows.indices(self.shape[1])[:2]), slice(*cols.indices(self.shape[2])[:2])
 
+    def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
+        """Each axis is indexed on its own, by an integer, a slice or a list."""
+        items = (*key, slice(None), slice(None))[:3]
+        bands, rows, cols = (np.arange(n)[i] for n, i in zip(self.shape, items, strict=True))
+        shape = bands.shape + rows.shape + cols.shape
+        if 0 in shape:
+            return np.empty(shape, self.dtype)
+        window = [slice(int(along.min()), int(along.max()) + 1) for along in (rows, cols)]
+        values = self.read(window[0], window[1], np.ravel(bands).tolist())
+        for axis, along in enumerate(map(np.ravel, (rows, cols)), 1):
+            if (np.diff(along) != 1).any():
+                values = values.take(along - along.min(), axis)
+        return values.reshape(shape)
+
     def __dask_tokenize__(self) -> str:
         return self.token
 
-    def __deepcopy__(self, memo: object) -> Reader:
-        return self  # never changed, and xarray copies encodings at most steps
 
-    def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
-        """Slices and integers, as Dask asks for them."""
-        bands, *axes = (*key, slice(None), slice(None))[:3]
-        windows: list[slice] = []
-        picks: list[int | slice] = []
-        for item, size in zip(axes, self.shape[1:], strict=True):
-            chosen = range(size)[item]
-            if isinstance(chosen, int):
-                windows.append(slice(chosen, chosen + 1))
-                picks.append(0)
-            else:
-                windows.append(slice(min(chosen, default=0), max(chosen, default=-1) + 1))
-                picks.append(slice(None, None, chosen.step))
-        return self.read(*windows)[(bands, *picks)]
+class ArrayReader(Reader):
+    """A user's NumPy or Dask array. Unlike other readers, it gives the values as they are."""
 
-    def lazy(self) -> da.Array:
-        side = _chunk_side(self.shape)
-        return da.from_array(self, (-1, side, side), _dask_name(self), fancy=False, meta=_META)
+    def __init__(self, data: Any, files: tuple[Path, ...] = ()) -> None:
+        self.data, self.files = data, files
+        self.shape, self.dtype, self.arrays = data.shape, data.dtype, (data,)
 
+    @cached_property
+    def token(self) -> str:
+        return tokenize(self.data)
 
-def window_reader(array: xr.DataArray) -> Reader | None:
-    """The reader behind an array from `open_raster`, or None once its pixels have been touched."""
-    reader = array.encoding.get("window_reader")
-    if isinstance(reader, Reader) and array.chunks and array.data.name == _dask_name(reader):
-        return reader
-    return None
+    def read(self, rows: slice, cols: slice, bands: BandIndices = None) -> np.ndarray:
+        (values,) = self.read_many([(rows, cols)])
+        return values if bands is None else values[list(bands)]
+
+    def read_many(self, windows: Sequence[Window]) -> list[np.ndarray]:
+        return list(dask.compute(*(self.data[:, *window] for window in windows)))
+
+    def tasks(self, windows: Mapping[_Key, Window]) -> dict[Any, Any]:
+        return window_tasks(self.data, windows)
 
 
 class Recipe(Protocol):
-    """Makes any window of an array from windows of others, known by their indices.
+    """Makes any window of an image from windows of others, and holds no pixels itself.
 
     A pixel's value must not depend on the window that it is asked for in.
     """
@@ -84,61 +134,88 @@ class Recipe(Protocol):
     @property
     def shape(self) -> tuple[int, ...]: ...
 
-    def needs(self, window: Window) -> Mapping[int, Window]: ...
+    def needs(self, window: Window) -> Sequence[tuple[int, Window]]:
+        """Each piece that the window is made from: the index of an input, and a window of it."""
 
-    def __call__(self, window: Window, pieces: Mapping[int, np.ndarray]) -> np.ndarray: ...
+    def __call__(self, window: Window, pieces: Sequence[np.ndarray]) -> np.ndarray: ...
 
 
 class Derived(Reader):
     """A recipe applied to what other readers read."""
 
-    def __init__(self, recipe: Recipe, readers: Sequence[Reader]) -> None:
-        self.recipe, self.readers, self.shape = recipe, tuple(readers), recipe.shape
-        self.files = tuple(dict.fromkeys(file for reader in readers for file in reader.files))
-        self.token = tokenize(repr(recipe), [reader.token for reader in readers])
-        self.may_keep_padding = any(reader.may_keep_padding for reader in readers)
+    def __init__(self, recipe: Recipe, inputs: Sequence[Reader]) -> None:
+        self.recipe, self.inputs, self.shape = recipe, tuple(inputs), recipe.shape
+        self.files = tuple(dict.fromkeys(file for reader in inputs for file in reader.files))
+        self.arrays = tuple(array for reader in inputs for array in reader.arrays)
 
-    def read(self, rows: slice, cols: slice) -> np.ndarray:
+    @cached_property
+    def token(self) -> str:
+        return tokenize(repr(self.recipe), [reader.token for reader in self.inputs])
+
+    def read(self, rows: slice, cols: slice, bands: BandIndices = None) -> np.ndarray:
         window = self.clipped(rows, cols)
         if is_empty(window):
-            return np.empty((self.shape[0], *shape_of(window)), np.float32)
-        needs = self.recipe.needs(window)
-        return self.recipe(window, {i: self.readers[i].read(*part) for i, part in needs.items()})
+            values = np.empty((self.shape[0], *shape_of(window)), np.float32)
+        else:
+            pieces = [self.inputs[i].read(*part) for i, part in self.recipe.needs(window)]
+            values = self.recipe(window, pieces)
+        return values if bands is None or is_every_band(bands, self.shape) else values[list(bands)]
+
+    def read_many(self, windows: Sequence[Window]) -> list[np.ndarray]:
+        return (
+            derive_many(self.recipe, self.inputs, windows)
+            if self.arrays
+            else super().read_many(windows)
+        )
+
+    def tasks(self, windows: Mapping[_Key, Window]) -> dict[Any, Any]:
+        if not self.arrays:
+            return super().tasks(windows)
+        return derive_tasks(self.recipe, self.inputs, windows, self.token)
 
 
-def derived(recipe: Recipe, arrays: Sequence[xr.DataArray]) -> tuple[da.Array, Reader | None]:
-    """The values that a recipe makes of some arrays, with a reader if each of those has one."""
-    readers = [reader for array in arrays if (reader := window_reader(array))]
-    if len(readers) == len(arrays):
-        reader = Derived(recipe, readers)
-        return reader.lazy(), reader
-    sources = [array.data for array in arrays]
-    name = f"{type(recipe).__name__.lower()}-{tokenize(repr(recipe), sources)}"
-    count, height, width = recipe.shape
-    tiling = Tiling((height, width), _chunk_side(recipe.shape))
-    tasks: dict[Any, Any] = {}
-    wanted: list[dict[Any, Window]] = [{} for _ in arrays]
-    for index in tiling:
-        needs = recipe.needs(tiling.window(index))
-        keys = [(f"piece-{name}", i, *index) for i in needs]
-        tasks[name, 0, *index] = (partial(_made, recipe, tiling.window(index), [*needs]), keys)
-        for key, (i, window) in zip(keys, needs.items(), strict=True):
-            wanted[i][key] = window
-    for data, windows in zip(sources, wanted, strict=True):
-        tasks.update(window_tasks(data, windows))
-    lazy: list[Any] = [data for data in sources if isinstance(data, da.Array)]
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=lazy)
-    return da.Array(graph, name, ((count,), *tiling.chunks), meta=_META), None
+def derive_many(
+    recipe: Recipe, inputs: Sequence[Reader], windows: Sequence[Window]
+) -> list[np.ndarray]:
+    """Each input is asked once for all its pieces, so that no Dask chunk is computed twice."""
+    needs = [recipe.needs(window) for window in windows]
+    wanted = defaultdict(list)
+    for index, part in (piece for pieces in needs for piece in pieces):
+        wanted[index].append(part)
+    read = {index: iter(inputs[index].read_many(parts)) for index, parts in wanted.items()}
+    return [
+        recipe(window, [next(read[index]) for index, _ in pieces])
+        for window, pieces in zip(windows, needs, strict=True)
+    ]
 
 
-def _made(
-    recipe: Recipe, window: Window, indices: list[int], pieces: list[np.ndarray]
-) -> np.ndarray:
-    return recipe(window, dict(zip(indices, pieces, strict=True)))
+def derive_tasks(
+    recipe: Recipe, inputs: Sequence[Reader], windows: Mapping[_Key, Window], token: str
+) -> dict[Any, Any]:
+    own = f"recipe-{token}"
+    tasks: dict[Any, Any] = {own: recipe}
+    wanted: dict[int, dict[_Key, Window]] = defaultdict(dict)
+    for key, window in windows.items():
+        keys = []
+        for number, (index, part) in enumerate(recipe.needs(window)):
+            keys.append((f"piece-{key[0]}", *key[1:], number))
+            wanted[index][keys[-1]] = part
+        tasks[key] = (partial(_apply, window), own, keys)
+    for index, parts in wanted.items():
+        tasks.update(inputs[index].tasks(parts))
+    return tasks
 
 
-def _dask_name(reader: Reader) -> str:
-    return f"open_raster-{reader.token}"
+def is_every_band(bands: Sequence[int], shape: tuple[int, ...]) -> bool:
+    return list(bands) == list(range(shape[0]))
+
+
+def _read(window: Window, reader: Reader) -> np.ndarray:
+    return reader.read(*window)
+
+
+def _apply(window: Window, recipe: Recipe, pieces: list[np.ndarray]) -> np.ndarray:
+    return recipe(window, pieces)
 
 
 def _chunk_side(shape: tuple[int, ...]) -> int:

@@ -13,7 +13,9 @@ from rasterio.errors import CRSError
 
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.drivers.gdal import GdalSource
-from cmlptr_geo.readers.product import Image, Mask, Product, Source, option
+from cmlptr_geo.readers.lazy import BandIndices
+from cmlptr_geo.readers.masks.codes import sample_of
+from cmlptr_geo.readers.product import Image, Mask, Product, ReaderSource, Source, option
 from cmlptr_geo.readers.stacking.layers import Layers
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.settings import ReadSettings
@@ -59,17 +61,20 @@ class _SomeBands:
     def shape(self) -> tuple[int, int, int]:
         return (len(self.chosen), *self.source.shape[1:])
 
-    def read(self, rows: slice, cols: slice) -> np.ndarray:
-        return self.source.read(rows, cols)[list(self.chosen)]
+    def read(self, rows: slice, cols: slice, bands: BandIndices = None) -> np.ndarray:
+        chosen = self.chosen if bands is None else [self.chosen[band] for band in bands]
+        return self.source.read(rows, cols, chosen)
 
 
 def _taken(image: Image, chosen: tuple[int, ...]) -> Image:
     if len(chosen) == len(image.bands):
         return image
     source: Source = _SomeBands(image.source, chosen)
-    if isinstance(image.source, GdalSource):  # which need not read the others
+    if isinstance(image.source, GdalSource):
         indexes = tuple(image.source.indexes[band] for band in chosen)
         source = replace(image.source, shape=source.shape, indexes=indexes)
+    elif isinstance(image.source, ReaderSource):
+        source = image.source.take(chosen)
 
     def own(value: Any) -> Any:
         return np.asarray(value)[list(chosen)] if np.size(value) > 1 else value
@@ -94,3 +99,10 @@ def _crs(text: str) -> CRS:
         raise CmlptrError(
             f"{text[:80]!r} is no coordinate system; give {option('crs')} one such as EPSG:32633"
         ) from None
+
+
+def layer_values(product: Product, layer: int) -> np.ndarray:
+    """A sample of one of a product's layers, as (1, pixel) stored values."""
+    places = [(image, band) for image in product.images for band in range(len(image.bands))]
+    image, band = places[layer]
+    return sample_of(_taken(image, (band,)).source)

@@ -153,7 +153,7 @@ def _pixels(cube: xr.DataArray) -> da.Array:
     data = cube.data
     if any(0 in sizes for sizes in data.chunks):
         data = data.rechunk(tuple(tuple(filter(None, sizes)) for sizes in data.chunks))
-    decoding = Decoding.of(cube, np.ones(len(cube), bool), _NAME)
+    decoding = Decoding.of(cube, _NAME)
     if decoding.fills or set(decoding.scales) != {1} or any(decoding.offsets):
         return data.rechunk({0: -1}).map_blocks(decoding, meta=np.empty((0, 0, 0), "float32"))
     return data.astype("float32")

@@ -9,9 +9,8 @@ from pyproj import Transformer
 
 from cmlptr_geo import CmlptrWarning
 from cmlptr_geo.align import mask_warnings
-from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.align.pairing import pair_up
-from cmlptr_geo.readers import dates_of
+from cmlptr_geo.readers import open_cube, open_images
 from cmlptr_geo.settings import FuseSettings
 from tests.align.helpers import aligned, whole
 from tests.scenes import CRS, NORTH, WEST, raster
@@ -35,8 +34,8 @@ CUBE = image(30, (20, 30), bands=3)
 
 
 def paired(*dates, cube=CUBE, **settings):
-    sources = [InputImage.of(date, f"date {n}", "msi") for n, date in enumerate(dates)]
-    return pair_up(InputImage.of(cube, "the cube", "hsi"), sources, FuseSettings(**settings))
+    sources = [open_cube(date, role=f"date {n}") for n, date in enumerate(dates)]
+    return pair_up(open_cube(cube), sources, FuseSettings(**settings))
 
 
 def misplacement(pair, layer):
@@ -88,9 +87,8 @@ def test_any_grid_is_brought_onto_the_outputs(other):
 
 @pytest.mark.parametrize("crs", [CRS, "EPSG:32632"])
 def test_coarser_bands_keep_their_size(crs):
-    bands = dates_of(
+    bands = open_images(
         [image(10, (80, 110), -55, -95, crs=crs), image(20, (40, 55), -55, -95, crs=crs)],
-        "the image",
     )[0]
     pair = paired(image(10, (60, 90)), bands)
     assert [[len(bands) for bands in date] for date in pair.date_bands] == [[1], [1, 1]]
@@ -148,7 +146,7 @@ def test_the_gap_between_the_dates_is_logged(caplog):
 
 
 def test_a_footprint_that_misses_much_of_the_cube_is_warned_of():
-    with pytest.warns(CmlptrWarning, match=r"6[67]% of the cube lies outside the fine image"):
+    with pytest.warns(CmlptrWarning, match=r"6[67]% of the cube: outside the fine image"):
         aligned(CUBE, image(10, (60, 30)))
     assert not paired(image(10, (60, 30)), cube=CUBE.where(CUBE.x < WEST + 300)).warnings
     assert not paired(image(10, (60, 30)), image(10, (60, 60), 300)).warnings

@@ -12,7 +12,6 @@ REFUSALS = {
     "do not overlap.*EPSG:32610": lambda h, m: (h.rio.write_crs(32610), m),
     "no transformation.*crs=": lambda h, m: (h.rio.write_crs(LOCAL), m),
     "swapped": lambda h, m: (m.drop_vars("wavelength"), h),
-    "no coarser.* 1 times": lambda h, m: (h, m[:, 1::3, 1::3]),
     "no wavelengths; .*hsi, wavelengths=": lambda h, m: (
         h.drop_vars("wavelength"),
         m,
@@ -50,6 +49,11 @@ def test_a_pair_is_refused_in_one_line_from_metadata(scene, message):
     with pytest.raises(CmlptrError, match=message) as refusal:
         aligned(*REFUSALS[message](unreadable(scene.hsi), unreadable(scene.msi)))
     assert "\n" not in str(refusal.value)
+
+
+def test_a_cube_that_is_no_coarser_is_refused(scene):
+    with pytest.raises(CmlptrError, match=r"no coarser.* 1 times"):
+        aligned(scene.hsi, scene.msi[:, 1::3, 1::3])
 
 
 def test_bounds_outside_the_overlap_are_refused_with_the_overlap(scene):

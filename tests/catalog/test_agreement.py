@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.catalog import agreement, sampling
 from cmlptr_geo.catalog.area import Area
+from cmlptr_geo.readers import open_cube
 from tests.scenes import make_scene
 
 SCENE = make_scene((240, 240), bands=12, noise=0.002)
@@ -13,10 +13,10 @@ OTHER = make_scene((240, 240), bands=12, noise=0.002, seed=1).msi
 
 
 def ranked(*dates, hsi=SCENE.hsi, most=4):
-    cube = InputImage.of(hsi, "the cube", "hsi")
+    cube = open_cube(hsi)
     area = Area.of(cube.grid, None)
     windows, values = zip(*sampling.cube_samples(cube, area, 4), strict=True)
-    sources = [InputImage.of(date, "a date", "msi") for date in dates]
+    sources = [open_cube(date) for date in dates]
     samples = [np.stack([sampling.fine_sample(s, area, w) for w in windows]) for s in sources]
     return agreement.rank(np.stack(values), samples, [np.ones(1, bool)] * len(dates), most)
 

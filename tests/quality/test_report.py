@@ -86,7 +86,7 @@ def test_the_page_needs_nothing_else(page):
 
 
 def test_names_stay_text_and_credentials_stay_out(page):
-    assert page.text.count(MARKUP) == 2  # an input and a band
+    assert page.text.count(MARKUP) >= 2  # an input, a band, and the account of both
     assert not any("onerror" in attrs for _, attrs in page.elements)
     assert "example.org/cube.tif" in page.text and "hunter2" not in page.source
 

@@ -6,6 +6,8 @@ import numpy as np
 import rasterio
 from affine import Affine
 
+from cmlptr_geo.readers import open_images
+
 UTM = "EPSG:32633"
 
 
@@ -55,6 +57,11 @@ def zipped(folder, path, compression=zipfile.ZIP_DEFLATED):
         for file in sorted(folder.rglob("*")):
             archive.write(file, file.relative_to(folder.parent))
     return path
+
+
+def arrays_of(image):
+    """Each date of anything that `fuse` takes, as `open_raster` would give it."""
+    return [date.to_array() for date in open_images(image)]
 
 
 def assert_values(array, expected):

@@ -6,9 +6,9 @@ import rasterio
 import xarray as xr
 
 from cmlptr_geo import CmlptrError
-from cmlptr_geo.align.inputs import InputImage
 from cmlptr_geo.core.arrays.times import time_in_name
-from cmlptr_geo.readers import open_raster
+from cmlptr_geo.readers import open_images, open_raster
+from cmlptr_geo.readers.stacking.dates import named_apart
 from tests.readers.makers import assert_values, counts, grid, raster
 
 SERIES = counts((2, 3, 6, 8))
@@ -18,7 +18,7 @@ DAYS = [dt.date(2024, 6, 2), dt.date(2024, 6, 17)]
 
 
 def dates(image):
-    return InputImage.dates(image, "the fine image", "msi")
+    return named_apart(open_images(image))
 
 
 def assert_series(image, days=(None, None)):
@@ -26,7 +26,7 @@ def assert_series(image, days=(None, None)):
     assert [source.time and source.time.date() for source in found] == list(days)
     assert len({source.name for source in found}) == 2
     for source, expected in zip(found, SERIES, strict=True):
-        np.testing.assert_array_equal(source.array, expected)
+        np.testing.assert_array_equal(source.to_array(), expected)
     return found
 
 

@@ -221,14 +221,14 @@ def test_a_name_sets_a_file_aside_only_by_its_end_and_an_unknown_mask_is_reporte
     for name, left in (("water_quality_1", 400_000), ("water_quality_2", 400_240)):
         raster(tmp_path / f"{name}.tif", STORED, grid(30, left))
     raster(tmp_path / "water_quality_1_mask.tif", CLOUD.astype("uint8"))
-    with pytest.warns(CmlptrWarning, match="1_mask.tif is named as a mask"):
+    with pytest.warns(CmlptrWarning, match="1_mask.tif: named as a mask"):
         assert_values(open_raster(tmp_path), np.tile(STORED, 2))
 
 
 def test_a_listed_mask_goes_to_the_image_of_its_name(tmp_path):
     for day in ("12", "17"):
         raster(tmp_path / f"site_2024-06-{day}.tif", STORED[:2])
-        raster(tmp_path / f"site_2024-06-{day}_SCL.tif", STORED[0])
+        raster(tmp_path / f"site_2024-06-{day}_SCL.tif", np.where(CLOUD, 9, 4).astype("uint8"))
     for found in (products(tmp_path), products(*sorted(tmp_path.iterdir()))):
         masks = [[mask.source.file.stem for mask in product.masks] for product in found]
         assert masks == [["site_2024-06-12_SCL"], ["site_2024-06-17_SCL"]]

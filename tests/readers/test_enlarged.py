@@ -9,8 +9,8 @@ from affine import Affine
 from rasterio.warp import Resampling, reproject, transform
 from scipy import ndimage
 
-from cmlptr_geo.align.inputs import InputImage
-from cmlptr_geo.align.resolutions import native_grids
+from cmlptr_geo.align.native import native_grids, with_native_bands
+from cmlptr_geo.readers import open_cube
 from tests.readers.makers import UTM, grid, raster
 
 SIDE = 96
@@ -29,9 +29,9 @@ def enlarged(values, place, resampling):
 
 
 def examined(image):
-    source = InputImage.of(image, "the image", "msi")
-    source = source.examined(source.grid.window)
-    return source, native_grids(source.array, source.grid, source.bands.good)
+    source = open_cube(image)
+    source = with_native_bands(source, source.grid.window)
+    return source, native_grids(source)
 
 
 def assert_recovered(source, found, band, values, place, inside, tolerance):
@@ -40,7 +40,7 @@ def assert_recovered(source, found, band, values, place, inside, tolerance):
     assert (own.transform.a, *corner % 1) == (place.a, 0, 0)
     centres = np.arange(SIDE) + 0.5
     cols, rows = np.floor(~place @ grid(10) @ (centres, centres)).astype(int)
-    stack = source.decoding(source.read([source.grid.window])[0])
+    stack = source.read([source.grid.window])[0]
     error = stack[band] - values[np.ix_(rows, cols)]
     assert np.abs(error[inside]).max() < tolerance
 
@@ -76,7 +76,9 @@ def test_gaps_windows_and_arrays_change_nothing(tmp_path):
     np.testing.assert_array_equal(np.isnan(whole), np.isnan(stack))
     means = stack[1].reshape(48, 2, 48, 2).mean(axis=(1, 3))
     assert np.nanstd(whole[1, ::2, ::2] - coarse) < 0.25 * np.nanstd(means - coarse)
-    np.testing.assert_allclose(examined(rioxarray.open_rasterio(path))[0].array, whole, rtol=1e-6)
+    np.testing.assert_allclose(
+        examined(rioxarray.open_rasterio(path))[0].to_array(), whole, rtol=1e-6
+    )
 
 
 def test_smooth_or_clouded_bands_and_the_finest_stay_as_they_are(tmp_path):

@@ -4,9 +4,8 @@ import rasterio
 import rioxarray
 from scipy import ndimage
 
-from cmlptr_geo.align.inputs import InputImage
-from cmlptr_geo.core.arrays import fill
-from cmlptr_geo.readers import open_raster, window_reader
+from cmlptr_geo.readers import open_cube, open_raster, window_reader
+from cmlptr_geo.readers.masks import fill
 from tests.readers.makers import assert_values, counts, raster
 
 ROWS, COLS = np.mgrid[:80, :96]
@@ -19,8 +18,8 @@ OUTLINES = {
 
 
 def fused_values(image):
-    source = InputImage.of(image, "the image", "msi").examined()
-    return source.decoding(source.read([source.grid.window])[0])
+    source = open_cube(image)
+    return source.read([source.grid.window])[0]
 
 
 def forms(path):
@@ -61,7 +60,7 @@ def test_a_map_of_classes_has_no_collar(tmp_path):
 
 
 def test_no_window_changes_which_pixels_are_fill(tmp_path, monkeypatch):
-    monkeypatch.setattr(fill, "_REACH", 12)
+    monkeypatch.setattr(fill, "_BLOCK", 12)
     blobs = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(80, 96)), 2) > 0.08
     white = blobs | OUTLINES["slanted"]
     reader = window_reader(open_raster(raster(tmp_path / "a.tif", np.where(white, 255, PHOTO))))
@@ -83,9 +82,9 @@ def test_the_ragged_edge_of_a_compressed_collar_goes_too(tmp_path, level, nodata
     assert not missing[ndimage.distance_transform_edt(~collar) > 3].any()
 
 
-@pytest.mark.parametrize(("dtype", "nodata"), [("uint8", 255), ("uint8", 0), ("uint16", 65535)])
-def test_validity_follows_the_dataset_mask(tmp_path, dtype, nodata):
-    stored = PHOTO.astype(dtype)
+@pytest.mark.parametrize("nodata", [255, 0])
+def test_a_photograph_s_validity_follows_the_dataset_mask(tmp_path, nodata):
+    stored = PHOTO.copy()
     stored[0, 10:20] = stored[1, 15:25] = stored[2, 18:30, 40:50] = nodata
     path = raster(tmp_path / "a.tif", stored, nodata=nodata)
     with rasterio.open(path) as dataset:
@@ -94,10 +93,41 @@ def test_validity_follows_the_dataset_mask(tmp_path, dtype, nodata):
         np.testing.assert_array_equal(fused_values(image), expected)
 
 
-def test_zero_in_a_few_bands_is_data_but_not_in_empty_bands_or_half_a_spectrum(tmp_path):
-    stored = counts((12, 80, 96), "uint16")
-    stored[5] = stored[9, 3, 3] = stored[6:, :, 90:] = 0
-    expected = np.where(stored == 0, np.nan, stored)
-    expected[9, 3, 3] = 0
-    for image in forms(raster(tmp_path / "a.tif", stored, nodata=0)):
-        np.testing.assert_array_equal(fused_values(image), expected)
+@pytest.mark.parametrize(
+    ("dtype", "count", "nodata"),
+    [("uint16", 4, 0), ("uint16", 4, 65535), ("int16", 30, 0), ("uint8", 4, 0), ("uint8", 3, 255)],
+)
+def test_declared_nodata_in_a_band_that_ends_early_is_nodata(tmp_path, dtype, count, nodata):
+    stored = counts((count, 80, 96), dtype, high=250)
+    stored[-1, :, 84:] = nodata
+    for image in forms(raster(tmp_path / "a.tif", stored, nodata=nodata)):
+        np.testing.assert_array_equal(
+            fused_values(image), np.where(stored == nodata, np.nan, stored)
+        )
+
+
+@pytest.mark.parametrize("van", [np.s_[:30, 20:44], np.s_[:40, :40], np.s_[320:380, -25:]])
+def test_a_white_van_on_the_edge_is_no_collar(tmp_path, van):
+    stored = counts((3, 700, 700), "uint8", high=200)
+    stored[:, *van] = stored[:, 300:420, 200:480] = 255
+    assert_values(open_raster(raster(tmp_path / "a.tif", stored)), stored)
+
+
+def test_a_roof_of_any_length_stays_beside_a_collar_of_any_depth(tmp_path, monkeypatch):
+    monkeypatch.setattr(fill, "_BLOCK", 16)
+    collar = (COLS < 40 + ROWS / 8) | ((ROWS == 20) & (COLS < 90))
+    roof = (ROWS > 28) & (ROWS < 76) & (COLS > 55) & (COLS < 92)
+    stored = np.where(collar | roof, 255, PHOTO).astype("uint8")
+    expected = np.where(collar, np.nan, stored)
+    for image in forms(raster(tmp_path / "a.tif", stored)):
+        for window in np.s_[15:25, 70:80], np.s_[40:50, 20:70], np.s_[50:60, 70:80]:
+            np.testing.assert_array_equal(open_cube(image).read([window])[0], expected[:, *window])
+
+
+def test_zeros_are_data_in_a_few_bands_whose_file_names_another_nodata(tmp_path):
+    stored = counts((4, 80, 96))
+    stored[:, 30:40, 30:40] = 0
+    assert_values(open_raster(raster(tmp_path / "a.tif", stored, nodata=-1)), stored)
+    undeclared = open_raster(raster(tmp_path / "b.tif", stored))
+    assert_values(undeclared, np.where(stored, stored, np.nan))
+    np.testing.assert_array_equal(undeclared[2].values, undeclared.values[2])

@@ -6,8 +6,8 @@ import rioxarray
 
 from cmlptr_geo import CmlptrError
 from cmlptr_geo.core.arrays.labelled import bands_of
-from cmlptr_geo.readers import dates_of, open_raster
-from tests.readers.makers import assert_values, counts, envi, raster
+from cmlptr_geo.readers import open_raster
+from tests.readers.makers import arrays_of, assert_values, counts, envi, raster
 
 STORED = counts((8, 6, 8))
 NAMES = ["lon", "B2", "B3", "B4", "B8", "B11", "B12", "NDVI"]
@@ -32,7 +32,7 @@ def test_layers_that_are_no_spectra_are_left_out(tmp_path, caplog, bands, others
     for given in (path, rioxarray.open_rasterio(path).drop_encoding()):
         caplog.clear()
         with caplog.at_level(logging.INFO):
-            (array,) = dates_of(given, "the image")
+            (array,) = arrays_of(given)
         assert array.band_name.values.tolist() == bands.split()
         assert_values(array, stored[1 : 1 + len(array)])
         assert all(name in caplog.text for name in others.split())
@@ -93,7 +93,7 @@ def test_a_mask_layer_is_not_scaled_with_the_bands(tmp_path):
     path = raster(tmp_path / "a.tif", stored, names=["red", "SCL", "nir"], scale=(1e-4, 0))
     expected = np.where(np.eye(6, 8), np.nan, stored[::2] * 1e-4)
     assert_values(open_raster(path), expected)
-    assert_values(dates_of(rioxarray.open_rasterio(path), "the image")[0], expected)
+    assert_values(arrays_of(rioxarray.open_rasterio(path))[0], expected)
     assert_values(open_raster(path, mask="none"), stored[::2] * 1e-4)
 
 

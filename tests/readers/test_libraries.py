@@ -10,9 +10,9 @@ import rioxarray
 import xarray as xr
 from rasterio.warp import transform_bounds
 
-from cmlptr_geo.align.inputs import InputImage
-from cmlptr_geo.align.resolutions import native_grids
-from cmlptr_geo.readers import open_raster
+from cmlptr_geo.align.native import native_grids, with_native_bands
+from cmlptr_geo.readers import open_images, open_raster
+from cmlptr_geo.readers.stacking.dates import named_apart
 from tests.readers.makers import UTM, counts, envi, grid, raster
 
 ASSETS = {"red": (0.665, 10), "nir": (0.842, 10), "swir16": (1.61, 20), "scl": (None, 20)}
@@ -24,12 +24,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:::stackstac", "ignore:::odc")
 
 
 def sources(image):
-    found = InputImage.dates(image, "the fine image", "msi")
-    return [source.examined(source.grid.window) for source in found]
+    found = named_apart(open_images(image))
+    return [with_native_bands(source, source.grid.window) for source in found]
 
 
 def values(source):
-    return source.decoding(source.read([source.grid.window])[0])
+    return source.read([source.grid.window])[0]
 
 
 def item(folder, day):
@@ -106,7 +106,7 @@ def test_stac_loaders(items, load, scale):
         expected = np.where(classes == 9, np.nan, np.array(bands) * scale)
         np.testing.assert_allclose(values(source), expected, rtol=1e-6)
         np.testing.assert_allclose(source.bands.wavelength, [665, 835, 1612], atol=8)
-        natives = native_grids(source.array, source.grid, source.bands.good)
+        natives = native_grids(source)
         assert [own.transform for own, _ in natives] == [grid(10), grid(20)]
 
 

@@ -7,10 +7,15 @@ from affine import Affine
 from pyproj import Transformer
 
 from cmlptr_geo import CmlptrError, CmlptrWarning
-from cmlptr_geo.align.inputs import InputImage
-from cmlptr_geo.readers import dates_of, input_files, open_pair, open_raster, window_reader
+from cmlptr_geo.readers import (
+    input_files,
+    open_cube,
+    open_pair,
+    open_raster,
+    window_reader,
+)
 from cmlptr_geo.settings import ReadSettings
-from tests.readers.makers import UTM, assert_values, counts, grid, raster, zipped
+from tests.readers.makers import UTM, arrays_of, assert_values, counts, grid, raster, zipped
 
 WHOLE = counts((3, 12, 20))
 TAGS = [{"wavelength": centre} for centre in (500, 600, 700)]
@@ -38,7 +43,7 @@ def test_tiles_with_their_own_offsets_and_gaps_are_one_image(tmp_path, form):
         "pattern": str(folder / "*.tif"),
         "arrays": [rioxarray.open_rasterio(file) for file in files],
     }[form]
-    (array,) = dates_of(given, "the cube")
+    (array,) = arrays_of(given)
     assert_values(array, WHOLE)
     assert (array.rio.crs, array.rio.transform()) == (UTM, grid(30))
     assert array.wavelength.values.tolist() == [500, 600, 700]
@@ -72,7 +77,7 @@ def test_a_collar_gives_way_to_the_next_tile(tmp_path):
         tile(tmp_path / "b.tif", (25, 60), photo, tags=()),
     ]
     assert_values(open_raster(files), photo)
-    assert_values(dates_of(list(map(rioxarray.open_rasterio, files)), "the image")[0], photo)
+    assert_values(arrays_of(list(map(rioxarray.open_rasterio, files)))[0], photo)
 
 
 def test_a_tile_in_the_next_zone_is_interpolated_band_by_band(tmp_path):
@@ -104,15 +109,18 @@ def test_a_tile_in_the_next_zone_is_interpolated_band_by_band(tmp_path):
 
 
 def test_a_cube_s_tiles_may_be_of_several_days_but_not_of_one_place(tmp_path):
-    west, east = tile(tmp_path / "20240601.tif", (0, 12)), tile(tmp_path / "20240705.tif", (8, 20))
+    west = tile(tmp_path / "20240601.tif", (0, 12))
+    east = tile(
+        tmp_path / "20240705.tif", (8, 20), np.where(np.arange(20) < 12, 7 + WHOLE // 2, WHOLE)
+    )
     with pytest.warns(CmlptrWarning, match="from 2024-06-01 to 2024-07-05"):
-        assert_values(InputImage.of([west, east], "the cube", "hsi").array, WHOLE)
+        assert_values(open_cube([west, east]).to_array(), WHOLE)
     again = tile(tmp_path / "20240808.tif", (0, 12))
     with pytest.raises(CmlptrError, match=r"2 dates .*hsi, date=.* 2024-06-01, 2024-08-08"):
-        InputImage.of([west, again], "the cube", "hsi")
+        open_cube([west, again])
     other = tile(tmp_path / "other.tif", (14, 20), tags=[{"wavelength": 900}] * 3)
     with pytest.raises(CmlptrError, match=r"other\.tif have different bands"):
-        InputImage.of([west, other], "the cube", "hsi")
+        open_cube([west, other])
 
 
 def test_paths_that_a_shell_has_expanded_stay_with_the_cube(tmp_path):

@@ -4,16 +4,16 @@ import rioxarray
 import xarray as xr
 
 from cmlptr_geo import CmlptrError
-from cmlptr_geo.readers import dates_of, input_files, open_raster
+from cmlptr_geo.readers import input_files, open_raster
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers import write
-from tests.readers.makers import UTM, assert_values, counts, grid, raster
+from tests.readers.makers import UTM, arrays_of, assert_values, counts, grid, raster
 
 STORED = counts((3, 6, 8))
 
 
 def stack(image):
-    (array,) = dates_of(image, "the image")
+    (array,) = arrays_of(image)
     return array
 
 
@@ -91,7 +91,7 @@ def test_a_dataset_with_a_variable_a_band(tmp_path, cube):
         assert_values(array, expected)
         np.testing.assert_allclose(array.wavelength, [665, 865], atol=1)
         assert (array.rio.crs, array.rio.transform()) == (UTM, grid(30))
-    for array in dates_of(xr.concat([dataset, dataset], "time", data_vars="all"), "the image"):
+    for array in arrays_of(xr.concat([dataset, dataset], "time", data_vars="all")):
         assert_values(array, expected)
 
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers.masks.codes import code_of
+from cmlptr_geo.readers.discovery.loose_files import is_named_companion
 from cmlptr_geo.readers.products import dlr, hls, hyperion, landsat, planetscope, sentinel2, snap
 from cmlptr_geo.readers.stac import items as stac_items
 from cmlptr_geo.readers.stac import scene as stac
@@ -29,52 +29,87 @@ _OTHERS = (
     r".*\.png",
     r".*\.(jpe?g|bmp)",
 )
-# A word such as 'quality' tells only at the end of a name: elsewhere it may be the project's.
-_AUXILIARY = (
-    r"(?i)(^|[_. -])(mask|udm|quality|thumb|thumbnail|preview|quicklook|browse"
-    r"|uncert|unc|glt|igm|obs|loc)(_ort|_img|_clip|_small|_large)*$"
-    r"|-QL_|_h2o_v\w+_img$|^EMIT_L\w\w_(MASK|RFLUNCERT|OBS)_"
-)
-_SIDECAR = r".*(\.(aux\.xml|ovr|msk|tfw|pgw|jgw|prj|sta|enp|md5)|_ANG\.txt)"
+_CUBE_FILE, _HEADER, _GEOTIFF = _OTHERS[:3]
 
 
-def is_auxiliary(file: File) -> bool:
-    """Whether a file's name says that it goes with an image, rather than being one."""
-    return bool(re.search(_AUXILIARY, file.stem) or matching([file], _SIDECAR))
+@dataclass(frozen=True)
+class Contents:
+    """The `files` of a folder or an archive. Its products are opened from the `leads`: headers,
+    items and band files of known products or, failing those, the images. `strays` are the other
+    rasters that belong to none of them."""
+
+    files: list[File]
+    leads: list[File | stac.Item]
+    strays: list[File]
+
+    @classmethod
+    def of(cls, container: File) -> Contents:
+        files = _with_zipped_stores(container)
+        headers = _one_per_scene(matching(files, _HEADERS))
+        headers += [file for file in files if file.is_store or planetscope.is_composite(file)]
+        free = [file for file in files if not any(_belongs(file, header) for header in headers)]
+        described = filter(stac_items.holds_item, matching(free, r".*\.json")[:MAX_ITEMS])
+        items = [(file.folder, stac.as_item(file)) for file in described]
+        leads, taken = _known_products(items, free)
+        leads = [*headers, *leads]
+        free = [file for file in free if file not in taken and file not in headers]
+        if leads:
+            leads += (file for file in matching(free, _GEOTIFF) if is_named_companion(file))
+        else:
+            leads += _images(files) or [item for _, item in items]
+        leads = leads or [*matching(files, "|".join(_OTHERS))]
+        if not leads:
+            raise CmlptrError(
+                f"{container} holds no product that can be read; give the image itself"
+            )
+        chosen = {lead for lead in leads if isinstance(lead, File)}
+        rasters = matching(free, "|".join((_CUBE_FILE, _HEADER, _GEOTIFF)))
+        strays = [file for file in rasters if file not in chosen and not is_named_companion(file)]
+        leads = [replace(x, part=container.part) if isinstance(x, File) else x for x in leads]
+        return cls(files, leads, strays)
 
 
-def leads_in(container: File) -> list[File | stac.Item]:
-    """Headers, items and band files of known products; failing those, the images."""
-    files = _with_zipped_stores(container)
-    headers = _one_per_scene(matching(files, _HEADERS))
-    headers += [file for file in files if file.is_store or planetscope.is_composite(file)]
-    free = [file for file in files if not any(_belongs(file, header) for header in headers)]
-    described = filter(stac_items.holds_item, matching(free, r".*\.json")[:MAX_ITEMS])
-    items = [(file.folder, stac.as_item(file)) for file in described]
-    crowd = Counter(folder for folder, _ in items)
-    leads: list[File | stac.Item] = [*headers]
+def cube_files(item: stac.Item) -> list[File]:
+    """An item's HDF5 and netCDF assets that lie on disk."""
+    if item.remote or not (item.file and item.file.is_local):
+        return []
+    with stac.faults_named(item):
+        hrefs = [asset.get("href", "") for asset in item.fields.get("assets", {}).values()]
+    names = [file.name for file in matching(map(File, hrefs), _CUBE_FILE)]
+    return list(dict.fromkeys(filter(None, map(item.file.sibling, names))))
+
+
+def _known_products(
+    items: list[tuple[str, stac.Item]], files: list[File]
+) -> tuple[list[File | stac.Item], set[File]]:
+    """The items whose assets are here and the band files of known products; and all they use."""
+    crowd, present = Counter(folder for folder, _ in items), set(files)
+    leads: list[File | stac.Item] = []
     taken: set[File] = set()
     for folder, item in items:
         local = stac_items.downloaded(item, alone=crowd[folder] == 1)
         with stac.faults_named(item):
             assets = {local.asset_file(asset["href"]) for asset in stac.rasters_of(local).values()}
-        if not assets.isdisjoint(free):
+        assets.update(cube_files(local))
+        if not assets.isdisjoint(present):
             leads.append(local)
             taken |= assets
     for family in FAMILIES:
-        for scene in family.scenes(free):
+        for scene in family.scenes(files):
             leads += [] if taken & set(scene) else scene
             taken |= set(scene)
-    for pattern in () if leads else _OTHERS:
+    return leads, taken
+
+
+def _images(files: list[File]) -> list[File]:
+    """The files of the first kind that has an image, and the rasters that may be their masks."""
+    for pattern in _OTHERS:
         fitting = matching(files, pattern)
-        if any(not is_auxiliary(file) and not code_of(file.stem) for file in fitting):
-            masks = (file for file in matching(files, _OTHERS[2]) if code_of(file.stem))
-            leads = [*dict.fromkeys([*fitting, *masks])]
-            break
-    leads = leads or [item for _, item in items] or [*matching(files, "|".join(_OTHERS))]
-    if not leads:
-        raise CmlptrError(f"{container} holds no product that can be read; give the image itself")
-    return [replace(x, part=container.part) if isinstance(x, File) else x for x in leads]
+        if not all(map(is_named_companion, fitting)):
+            return [
+                *dict.fromkeys([*fitting, *filter(is_named_companion, matching(files, _GEOTIFF))])
+            ]
+    return []
 
 
 def _with_zipped_stores(container: File) -> list[File]:

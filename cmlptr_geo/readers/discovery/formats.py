@@ -2,28 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence, Set
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cmlptr_geo.core.account import warn
+from cmlptr_geo.core import account
+from cmlptr_geo.core.account import Entry, warn
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers.discovery.deliveries import FAMILIES, is_auxiliary, leads_in
+from cmlptr_geo.readers.discovery.deliveries import FAMILIES, Contents, cube_files
 from cmlptr_geo.readers.discovery.loose_files import (
+    is_named_companion,
+    is_users_mask,
     named_after_files,
-    report_unused,
+    sort_companions,
     with_listed_masks,
+    without_other_quantities,
 )
 from cmlptr_geo.readers.drivers import envi, matrices
 from cmlptr_geo.readers.drivers.cf import engine_of, open_cf
 from cmlptr_geo.readers.drivers.gdal import open_gdal
 from cmlptr_geo.readers.drivers.groups import array_shapes
 from cmlptr_geo.readers.drivers.hdf5 import has_dimension_scales, open_hdf5
-from cmlptr_geo.readers.masks.codes import code_of
-from cmlptr_geo.readers.product import Product, Source, option
+from cmlptr_geo.readers.product import Product, Source, SwathError, option
 from cmlptr_geo.readers.products import (
     band_files,
     dlr,
@@ -44,56 +50,116 @@ from cmlptr_geo.readers.stac import scene as stac
 from cmlptr_geo.readers.stacking.times import time_in_file_name
 from cmlptr_geo.readers.storage.archives import is_archive
 from cmlptr_geo.readers.storage.failures import failures_named
-from cmlptr_geo.readers.storage.files import File, matching
+from cmlptr_geo.readers.storage.files import File, matching, natural_order
 from cmlptr_geo.settings import ReadSettings
 
 _SELF_DESCRIBING = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\0\0\0\x0c", b"\x89PNG")
+
+
+_opened: ContextVar[dict[object, tuple[list[Product], list[Entry]]] | None] = ContextVar(
+    "opened_files", default=None
+)
 
 
 def find_products(inputs: Sequence[Any], settings: ReadSettings) -> list[Product]:
     """One product for each tile, scene or date, in the order given.
 
     `inputs` are Files, or STAC items in memory. The band files of a known product come back as
-    one; any other raster is a product of its own.
+    one; any other raster is a product of its own. Every file that is not used is accounted for.
     """
     return _open_all(inputs, settings, listed=True)
 
 
-def _open_all(inputs: Sequence[Any], settings: ReadSettings, listed: bool) -> list[Product]:
-    files = [given for given in inputs if isinstance(given, File) and not given.is_folder]
-    scenes = {
-        file: (f, scene) for f in FAMILIES[::-1] for scene in f.scenes(files) for file in scene
-    }
-    loose = [file for file in files if file not in scenes]
-    masks = [file for file in loose if code_of(file.stem)]
-    aside = {*masks, *filter(is_auxiliary, loose)}
-    if len(aside) == len(inputs):
-        masks, aside = [], set()
-    report_unused([file for file in loose if file in aside and file not in masks], settings)
+@contextmanager
+def opening_once() -> Iterator[None]:
+    """Within this, a file that is asked for again with the same settings is not opened again."""
+    token = _opened.set({})
+    try:
+        yield
+    finally:
+        _opened.reset(token)
 
-    products: list[Product] = []
-    leads: dict[Source, int] = {}
+
+def _open_all(inputs: Sequence[Any], settings: ReadSettings, listed: bool) -> list[Product]:
+    """`listed` says that the user has named these, and not a folder that holds them."""
+    files = [given for given in inputs if isinstance(given, File) and not given.is_folder]
+    found = _open_band_files(files, settings, listed)
+    suspects = [file for file in files if file not in found and is_named_companion(file)]
+    aside = set(suspects) if len(suspects) < len(inputs) else set()
+
+    opened: dict[int, list[Product]] = {}
+    swaths: list[tuple[File, SwathError]] = []
     for position, given in enumerate(inputs):
         if not isinstance(given, File):
-            found = [stac.open_item(given, settings)]
-        elif given in aside or (given in scenes and given != scenes[given][1][0]):
-            continue
-        else:
-            with failures_named(given):
-                if given in scenes:
-                    found = [band_files.open_scene(*scenes[given], settings, listed=listed)]
-                else:
-                    found = _open_file(given, settings)
-        for product in found:
+            opened[position] = _open_item(given, settings)
+        elif given in found:
+            opened[position] = found[given]
+        elif given not in aside:
+            try:
+                opened[position] = _open_once(given, settings)
+            except SwathError as error:
+                if listed:
+                    raise
+                swaths.append((given, error))
+    images = [product for products in opened.values() for product in products]
+    if swaths and not images:
+        raise swaths[0][1]
+    account.left_out("file", (file for file, _ in swaths), "a swath with no map grid")
+    open_file = partial(_open_once, settings=settings)
+    kept, masks = sort_companions(suspects if aside else [], images, open_file, settings)
+    opened.update({n: kept[x] for n, x in enumerate(inputs) if isinstance(x, File) and x in kept})
+
+    products: list[Product] = []
+    leads: dict[Source, Any] = {}
+    for position, own in sorted(opened.items()):
+        given = inputs[position]
+        for product in own:
             # A pattern may catch a header and its data, which lead to the same product.
-            first = leads.setdefault(product.images[0].source, position)
-            if inputs[first] == given or not isinstance(given, File):
+            first = leads.setdefault(product.images[0].source, given)
+            if not isinstance(given, File) or first == given:
                 products.append(_with_time(product))
-    return with_listed_masks(named_after_files(products), masks, settings)
+    products = named_after_files(without_other_quantities(products), listed, settings)
+    return with_listed_masks(products, masks, settings)
+
+
+def _open_band_files(
+    files: Sequence[File], settings: ReadSettings, listed: bool
+) -> dict[File, list[Product]]:
+    """The files of known products. A scene's first file has its product, and the others none."""
+    found: dict[File, list[Product]] = {}
+    for family in FAMILIES:
+        for scene in family.scenes([file for file in files if file not in found]):
+            with failures_named(scene[0]):
+                product = band_files.open_if_agreed(family, scene, settings, listed=listed)
+            if product:
+                found.update({file: [product] if file == scene[0] else [] for file in scene})
+                _note_unneeded(set(scene), [product], scene[0].folder, settings)
+    return found
 
 
 def _with_time(product: Product) -> Product:
-    return replace(product, time=product.time or time_in_file_name(product.images[0].source.file))
+    if product.time or not (time := time_in_file_name(product.file)):
+        return product
+    return replace(product, time=time, dated_by_name=True)
+
+
+def _open_once(file: File, settings: ReadSettings) -> list[Product]:
+    opened, key = _opened.get(), (file, repr(settings))
+    if opened is not None and key in opened:
+        account.record(opened[key][1])
+        return opened[key][0]
+    with account.collecting() as entries, failures_named(file):
+        products = _open_file(file, settings)
+    if opened is not None:
+        opened[key] = products, entries
+    return products
+
+
+def _open_item(item: stac.Item, settings: ReadSettings) -> list[Product]:
+    """An item's cube may be an HDF5 or netCDF file beside it, which describes itself."""
+    if cubes := cube_files(item):
+        return _open_all(cubes, settings, listed=False)
+    return [stac.open_item(item, settings)]
 
 
 def _open_file(file: File, settings: ReadSettings) -> list[Product]:
@@ -108,7 +174,7 @@ def _open_file(file: File, settings: ReadSettings) -> list[Product]:
     if matching([file], landsat.METADATA) and file.is_local:
         return [landsat.open_scene(file, settings)]
     if stac_items.is_json(file):
-        return [stac.open_item(item, settings) for item in stac_items.items_in(file)]
+        return [p for item in stac_items.items_in(file) for p in _open_item(item, settings)]
     if not file.is_local:
         return [_open_raster(file, settings)]
     if matrices.is_matrix(file):
@@ -183,7 +249,41 @@ def _open_hdf5(file: File, settings: ReadSettings) -> list[Product]:
 
 def _open_container(container: File, settings: ReadSettings) -> list[Product]:
     """Every product in a folder or an archive."""
-    products = _open_all(leads_in(container), settings, listed=False)
+    contents = Contents.of(container)
+    with account.collecting() as entries:
+        products = _open_all(contents.leads, settings, listed=False)
     # A VRT stands for the tiles that it lists.
-    parts = {f for p in products for f in p.sidecars if f != p.images[0].source.file}
-    return [p for p in products if p.images[0].source.file not in parts] or products
+    parts = {file for product in products for file in product.sidecars if file != product.file}
+    products = [product for product in products if product.file not in parts] or products
+
+    explained = {name for entry in entries if entry.kind == "file" for name in entry.names}
+    explained |= {str(lead) for lead in contents.leads if isinstance(lead, File)}
+    account.left_out(
+        "file",
+        _unused(contents.strays, products, settings),
+        f"a raster beside the product that was found in {container}",
+        remedy="to use it, list it as an input",
+        warning=True,
+    )
+    rest = {file for file in contents.files if str(file) not in explained} - set(contents.strays)
+    _note_unneeded(rest, products, str(container), settings)
+    return products
+
+
+def _unused(
+    files: Iterable[File], products: Sequence[Product], settings: ReadSettings
+) -> list[File]:
+    read = {str(layer.source.file) for product in products for layer in product.layers}
+    read |= {str(file) for product in products for file in product.sidecars}
+    unused = (file for file in files if str(file) not in read and not is_users_mask(file, settings))
+    return sorted(unused, key=natural_order)
+
+
+def _note_unneeded(
+    files: Set[File], products: Sequence[Product], folder: str, settings: ReadSettings
+) -> None:
+    names = (
+        str(file).removeprefix(folder)[1:] or file.name
+        for file in _unused(files, products, settings)
+    )
+    account.left_out("file", names, "no band, mask or metadata that is needed", image=folder)

@@ -15,13 +15,13 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from cmlptr_geo.core.account import warn
+from cmlptr_geo.core.arrays.decoding import Decoding
 from cmlptr_geo.core.arrays.labelled import bands_of
 from cmlptr_geo.core.arrays.times import time_dim, time_of
 from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.arrays import (
     as_image,
-    decoding_of,
     part_of,
     spatial_dims,
     spatial_variables,
@@ -252,7 +252,7 @@ def _at_step(product: Product, step: int, time: datetime | None) -> Product:
 
 
 def _image(file: File, engine: str, layer: Layer, bands: Bands) -> Image:
-    decoding = decoding_of(layer.image)
+    decoding = Decoding.of(layer.image, str(file))
     fills = decoding.fills or ((np.nan,) if "_FillValue" in layer.image.attrs else ())
     if layer.image.attrs.get("_Unsigned") == "true":
         fills = tuple(fill % 2 ** (8 * layer.image.dtype.itemsize) for fill in fills)

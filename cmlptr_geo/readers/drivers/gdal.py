@@ -23,14 +23,12 @@ from cmlptr_geo.core.quiet import ignoring
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.bands.tags import bands_from_tags
 from cmlptr_geo.readers.masks.codes import Rule, any_set, none_set
-from cmlptr_geo.readers.product import Image, Mask, Product, swath_error
+from cmlptr_geo.readers.product import ALPHA, Image, Mask, Product, swath_error
 from cmlptr_geo.readers.stacking.times import time_in_tags
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.readers.storage.limits import check_shape
 from cmlptr_geo.readers.storage.truncation import check_whole
 from cmlptr_geo.settings import ReadSettings
-
-ALPHA = "alpha band"
 
 _CACHE_BYTES = 64 * 2**20  # GDAL's default, 5% of the machine in each process, grows with a scene
 _DOWNLOAD_CACHE_BYTES = 256 * 2**20

@@ -1,26 +1,34 @@
-"""Quality layers: what their values mean, and how they are laid over a window of the image."""
+"""Quality layers: what their values mean, by their producer or by the user."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import date
 from functools import partial
 
 import numpy as np
-from affine import Affine
 
-from cmlptr_geo.core.grid import TOLERANCE
-from cmlptr_geo.core.mapping import PixelMap
+from cmlptr_geo.core.arrays.times import time_in_name
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers.product import Mask, option
-from cmlptr_geo.readers.stacking.placement import Part, is_rotated
+from cmlptr_geo.readers.masks.fill import NEVER_DATA
+from cmlptr_geo.readers.product import Source, option, read_windows
+from cmlptr_geo.readers.sampling import survey
 from cmlptr_geo.settings import ReadSettings
 
 Rule = Callable[[np.ndarray], np.ndarray]
 _MAX_CLASS = 2**16
 # What providers and their subsetting tools add after a layer's name.
-_ENDINGS = r"([_.-](\d0m|jp2|cog|clip(ped)?|crop(ped)?|subset|\(raw\)|doy\d{7}\w*))*"
+_ENDINGS = (
+    r"([_.-](\d0m|jp2|cog|clip(ped)?|crop(ped)?|subset|\(raw\)|doy\d{7}|aid\d+"
+    r"|\d{8}(t\d{6})?|\d{4}-\d\d-\d\d))*"
+)
+_UDM2 = r"udm2(_\w+)?"
+_MASK_FILLS = (255, 65535, *NEVER_DATA)
+_LEAST_VALID = 0.8  # of a mask's values; it may have been interpolated along its edges
+_MOST_CLASSES, _MOST_CODES = 16, 128  # distinct values in a map of classes, and in one of bits
+_SAMPLE_SIDE, _SAMPLES_A_SIDE, _MOST_LAYERS = 128, 4, 10
 
 
 def any_set(values: np.ndarray) -> np.ndarray:
@@ -62,17 +70,39 @@ def _classes(*classes: int) -> Rule:
 
 @dataclass(frozen=True)
 class Code:
-    """A producer's quality layer. `pattern` ends its name, and `layers` count from 1."""
+    """A producer's quality layer. `pattern` ends its name, and `layers` count from 1.
+
+    Its values are whole multiples of `step`, up to `most`; with no step, any number up to that.
+    `until` is the day from which the producer's codes are others.
+    """
 
     name: str
     pattern: str
     meaning: str
     rule: Rule
+    most: int
     layers: tuple[int, ...] | None = None
+    step: int | None = 1
+    until: date | None = None
 
     @property
     def description(self) -> str:
         return f"{self.name}: {self.meaning}"
+
+    def fits(self, sample: np.ndarray) -> bool:
+        """Whether the (layer, pixel) values of a raster or layer with this name are these codes."""
+        if max(self.layers or (1,)) > len(sample) or (len(sample) > 1 and not self.layers):
+            return False
+        sample = sample[[layer - 1 for layer in self.layers or (1,)]]
+        if is_binary(sample) and self.rule(sample).all():
+            return False
+        values = sample[np.isfinite(sample) & ~np.isin(sample, _MASK_FILLS)]
+        valid = (values >= 0) & (values <= self.most)
+        if self.step:
+            valid &= values % self.step == 0
+            if len(np.unique(values[valid])) > _MOST_CODES:
+                return False
+        return not values.size or bool(valid.mean() >= _LEAST_VALID)
 
 
 # The first that fits counts. Snow, water and light haze are ground, and stay in.
@@ -82,42 +112,68 @@ _CODES = (
         "scl|scene_classification",
         "no data, defective, cloud shadow, cloud, cirrus",
         _classes(0, 1, 3, 8, 9, 10),
+        11,
     ),
-    Code("QA60", "qa60", "cloud, cirrus", _bits(10, 11)),
-    Code("MSK_CLASSI", "msk_classi_b00", "cloud, cirrus", any_set, (1, 2)),
-    Code("MSK_CLASSI_OPAQUE", "msk_classi_opaque|^opaque_clouds", "cloud", _classes(1)),
-    Code("MSK_CLASSI_CIRRUS", "msk_classi_cirrus|^cirrus_clouds", "cirrus", _classes(1)),
-    Code("MSK_CLDPRB", "msk_cldprb", "cloud probability from 50%", partial(_between, 50, 101)),
-    Code("Cloud Score+", "^cs|cs_cdf", "score under 0.6", partial(_between, 0, 0.6)),
-    Code("CLM", "^clm|clm_r[12]", "cloud", partial(_between, 1, 256)),
+    Code("QA60", "qa60", "cloud, cirrus", _bits(10, 11), 3072, step=1024),
+    Code("MSK_CLASSI", "msk_classi_b00", "cloud, cirrus", any_set, 1, (1, 2)),
+    Code("MSK_CLASSI_OPAQUE", "msk_classi_opaque|^opaque_clouds", "cloud", _classes(1), 1),
+    Code("MSK_CLASSI_CIRRUS", "msk_classi_cirrus|^cirrus_clouds", "cirrus", _classes(1), 1),
+    Code("MSK_CLDPRB", "msk_cldprb", "cloud from 50%", partial(_between, 50, 101), 100, step=None),
+    Code("Cloud Score+", "^cs|cs_cdf", "score under 0.6", partial(_between, 0, 0.6), 1, step=None),
+    Code("CLM", "^clm|clm_r[12]", "cloud", partial(_between, 1, 256), 255),
     Code(
         "QA_PIXEL",
         "qa_pixel",
         "fill, dilated cloud, cirrus, cloud, cloud shadow",
         _bits(0, 1, 2, 3, 4),
+        65535,
     ),
-    Code("QA_RADSAT", "qa_radsat", "saturated", _bits(*range(7))),
+    Code("QA_RADSAT", "qa_radsat", "saturated", _bits(*range(7)), 4095),
     # Three products go by the name of Fmask, and each has codes of its own.
-    Code("DEA Fmask", "(oa|final)_fmask", "no data, cloud, cloud shadow", _classes(0, 2, 3)),
-    Code("Fmask 4", "fmask4", "cloud shadow, cloud, no data", _classes(2, 4, 255)),
-    Code("Fmask", "fmask", "cirrus, cloud, next to cloud, cloud shadow", _bits(0, 1, 2, 3)),
-    Code("UDM2", r"udm2(_\w+)?", "shadow, heavy haze, cloud", any_set, (3, 5, 6)),
-    Code("Data mask", "data_mask", "not clear", _classes(0), (1,)),
-    Code("Clear", "^clear|qa_clear_mask", "not clear", _classes(0)),
-    Code("dataMask", "datamask", "no data", _classes(0)),
-    Code("QL_QUALITY_CLOUD", "ql_quality_cloud", "cloud", any_set),
-    Code("QL_QUALITY_CLOUDSHADOW", "ql_quality_cloudshadow", "cloud shadow", any_set),
-    Code("QL_QUALITY_CIRRUS", "ql_quality_cirrus", "medium and thick cirrus", _classes(2, 3)),
-    Code("QL_QUALITY-2", "ql_quality-2", "shadow, cloud", _classes(1), (1, 6, 7)),
+    Code("DEA Fmask", "(oa|final)_fmask", "no data, cloud, cloud shadow", _classes(0, 2, 3), 5),
+    Code("Fmask 4", "fmask4", "cloud shadow, cloud, no data", _classes(2, 4, 255), 4),
+    Code("Fmask", "fmask", "cirrus, cloud, next to cloud, cloud shadow", _bits(0, 1, 2, 3), 255),
+    # Planet has since put all haze in the layer that held the light kind.
+    Code(
+        "UDM2", _UDM2, "shadow, heavy haze, cloud", any_set, 1, (3, 5, 6), until=date(2023, 11, 29)
+    ),
+    Code("UDM2", _UDM2, "shadow, haze, cloud", any_set, 1, (3, 4, 5, 6)),
+    Code("Data mask", "(?<!no[_.-])data_mask", "not clear", _classes(0), 1, (1,)),
+    Code("Clear", "^clear|qa_clear_mask", "not clear", _classes(0), 1),
+    Code("dataMask", "(?<!no[_.-])datamask", "no data", _classes(0), 1),
+    Code("QL_QUALITY_CLOUD", "ql_quality_cloud", "cloud", any_set, 3),
+    Code("QL_QUALITY_CLOUDSHADOW", "ql_quality_cloudshadow", "cloud shadow", any_set, 3),
+    Code("QL_QUALITY_CIRRUS", "ql_quality_cirrus", "medium and thick cirrus", _classes(2, 3), 3),
+    Code("QL_QUALITY-2", "ql_quality-2", "shadow, cloud", _classes(1), 1, (1, 6, 7)),
 )
 
 
 def code_of(name: str) -> Code | None:
-    """The producer's quality layer that a band, an asset or a file without its suffix is."""
+    """The producer's quality layer that a band, an asset or a file's stem is named as."""
     for code in _CODES:
         if re.search(rf"(?i)(^|[_.-])({code.pattern}){_ENDINGS}$", name):
-            return code
+            time = time_in_name(name)[0]
+            if code.until is None or (time and time.date() < code.until):
+                return code
     return None
+
+
+def sample_of(source: Source, layers: list[int] | None = None) -> np.ndarray:
+    """The (layer, pixel) values of a bounded sample of a raster that may be a mask."""
+    layers = layers or list(range(min(source.shape[0], _MOST_LAYERS)))
+    whole = slice(0, source.shape[1]), slice(0, source.shape[2])
+    windows = read_windows(source, survey(whole, _SAMPLE_SIDE, _SAMPLES_A_SIDE), layers)
+    return np.hstack([values.reshape(len(values), -1) for values in windows if values is not None])
+
+
+def is_binary(values: np.ndarray) -> bool:
+    """Whether they are flags of 0 and 1, or 0 and 255, of which some are set."""
+    return set(np.unique(values[np.isfinite(values)]).tolist()) - {0} in ({1}, {255})
+
+
+def is_discrete(values: np.ndarray) -> bool:
+    """Whether they are flags or classes, and no picture."""
+    return len(np.unique(values[np.isfinite(values)])) <= _MOST_CLASSES
 
 
 def coded_layer(
@@ -190,66 +246,3 @@ def _whole_numbers(text: str, setting: str, most: int) -> tuple[int, ...]:
             )
         numbers.update(range(low, high + 1))
     return tuple(sorted(numbers))
-
-
-def flags(mask: Mask, base: Part, rows: slice, cols: slice) -> np.ndarray:
-    """Which pixels of a window the mask leaves out. Beyond the mask's edge, none."""
-    relative = ~mask.transform @ base.transform
-    if _systems(mask, base) or is_rotated(relative):
-        y, x = np.mgrid[rows, cols] + 0.5
-        return _flags_at(mask, *_mask_pixels(mask, base, y, x))
-    return _flags_under(mask, relative, rows, cols)
-
-
-def overlaps(mask: Mask, base: Part) -> bool:
-    y, x = np.meshgrid(*(np.linspace(0, side, 9) for side in base.shape[1:]))
-    spans = zip(_mask_pixels(mask, base, y, x), mask.source.shape[1:], strict=True)
-    return all(along.max() > 0 and along.min() < size for along, size in spans)
-
-
-def _systems(mask: Mask, base: Part) -> tuple[str, str] | None:
-    """Both coordinate systems, where both are known and they differ."""
-    if mask.crs and base.crs and mask.crs != base.crs:
-        return base.crs.to_wkt(), mask.crs.to_wkt()
-    return None
-
-
-def _mask_pixels(
-    mask: Mask, base: Part, y: np.ndarray, x: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    rows, cols = PixelMap(base.transform, mask.transform, _systems(mask, base), None)(y, x)
-    return np.nan_to_num(rows, nan=-1), np.nan_to_num(cols, nan=-1)
-
-
-def _flags_at(mask: Mask, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    _, height, width = mask.source.shape
-    inside = (y >= 0) & (y < height) & (x >= 0) & (x < width)
-    if inside.any():
-        rows, cols = y[inside].astype(int), x[inside].astype(int)
-        top, left = int(rows.min()), int(cols.min())
-        stored = mask.source.read(slice(top, rows.max() + 1), slice(left, cols.max() + 1))
-        inside[inside.copy()] = mask.rule(stored)[rows - top, cols - left]
-    return inside
-
-
-def _flags_under(mask: Mask, relative: Affine, rows: slice, cols: slice) -> np.ndarray:
-    """A pixel is left out if any flagged mask pixel lies under it, however fine the mask."""
-    spans = []
-    for window, step, start, size in (
-        (rows, relative.e, relative.f, mask.source.shape[1]),
-        (cols, relative.a, relative.c, mask.source.shape[2]),
-    ):
-        edges = np.arange(window.start, window.stop + 1) * step + start
-        low, high = np.sort([edges[:-1], edges[1:]], axis=0)
-        bounds = np.floor(low + TOLERANCE), np.ceil(high - TOLERANCE)
-        spans.append(np.clip(bounds, 0, size).astype(int))
-    windows = [slice(int(span.min()), int(span.max())) for span in spans]
-    if any(window.start == window.stop for window in windows):
-        return np.zeros((spans[0].shape[1], spans[1].shape[1]), bool)
-    flagged = mask.rule(mask.source.read(*windows))
-    for span, window in zip(spans, windows, strict=True):
-        low, high = span - window.start
-        counts = np.zeros((len(flagged) + 1, flagged.shape[1]), np.int32)
-        np.cumsum(flagged, axis=0, out=counts[1:])
-        flagged = (counts[high] > counts[low]).T
-    return flagged

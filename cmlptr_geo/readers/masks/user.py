@@ -7,23 +7,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmlptr_geo.core.account import warn
+from cmlptr_geo.core import account
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.drivers import cf, envi, matrices
 from cmlptr_geo.readers.drivers.gdal import open_gdal, open_mask
 from cmlptr_geo.readers.masks.codes import (
+    Code,
     any_set,
     chosen_layers,
     code_of,
     given_rule,
+    is_binary,
     is_chosen,
     layer_label,
     missing_layer,
-    overlaps,
+    sample_of,
 )
+from cmlptr_geo.readers.masks.overlay import overlaps
 from cmlptr_geo.readers.product import Mask, Product, option, uses_masks
 from cmlptr_geo.readers.products import emit
-from cmlptr_geo.readers.stacking.placement import Part, finest
+from cmlptr_geo.readers.stacking.placement import Part
 from cmlptr_geo.readers.storage.failures import failures_named
 from cmlptr_geo.readers.storage.files import File, matching
 from cmlptr_geo.settings import ReadSettings
@@ -37,6 +40,9 @@ def with_user_masks(
 ) -> list[Product]:
     """The products of one input, with the masks that the settings add, change or take away."""
     if not uses_masks(settings):
+        for product in products:
+            off = (mask.description.partition(":")[0] for mask in product.masks)
+            account.left_out("layer", off, "masks are turned off", image=str(product.file))
         return [replace(product, masks=()) for product in products]
     if settings.mask is None:
         return [_with_own_layer(product, settings, name) for product in products]
@@ -48,7 +54,7 @@ def with_user_masks(
         mask = _open(file, settings)
     changed, touched = [], False
     for product in products:
-        base = finest([Part(name, i.source.shape, i.transform, i.crs) for i in product.images])
+        base = replace(product.base, name=name)
         placed = _placed(mask, base)
         if overlaps(placed, base):
             # The user's reading of the product's own mask file takes the place of the usual one.
@@ -63,7 +69,7 @@ def with_user_masks(
         )
     if mask.description == _PLAIN:
         with failures_named(file):
-            _doubt_if_nearly_all_set(mask)
+            _warn_if_nearly_all_set(mask)
     return changed
 
 
@@ -107,7 +113,8 @@ def _open(file: File, settings: ReadSettings) -> Mask:
     elif (file.part or chosen) and (engine := cf.engine_of(file)):
         name = file.part or str(chosen)
         mask = Mask(_PLAIN, *cf.open_layer(file, engine, name), any_set)
-        if code := code_of(name.rpartition("/")[2]):
+        code = code_of(name.rpartition("/")[2])
+        if code and not given and _is_coded(mask, code):
             mask = replace(mask, description=code.description, rule=code.rule)
     else:
         mask = _open_raster(file, settings)
@@ -127,11 +134,39 @@ def _open_raster(file: File, settings: ReadSettings) -> Mask:
         else:
             layers = tuple(i + 1 for i in chosen_layers(file, names, settings))
         code = (code_of(names[layers[0] - 1]) if layers else None) or (code if count == 1 else None)
-    if code is None:
-        return open_mask(file, _PLAIN, any_set, layers) if layers else whole
     if max(layers or (1,)) > count:  # a layer cut out of the producer's file
         return whole
-    return open_mask(file, code.description, code.rule, layers)
+    mask = open_mask(file, _PLAIN, any_set, layers) if layers else whole
+    if code is None or given_rule(settings):
+        return mask
+    # A producer's file of several layers is no mask of the user's own making.
+    if (code.layers and count > 1) or _is_coded(mask, code):
+        return replace(mask, description=code.description, rule=code.rule)
+    return mask
+
+
+def _is_coded(mask: Mask, code: Code) -> bool:
+    """Whether a layer that is named as a producer's holds its codes. Plain flags do not: those are
+    read as the user was told they would be."""
+    values, file = sample_of(mask.source), mask.source.file
+    if not is_binary(values):
+        if code.fits(values) or not values.any():
+            return bool(values.any()) or not code.rule(values).any()
+    elif np.array_equal(code.rule(values), any_set(values)):
+        return True
+    elif np.array_equal(code.rule(values), ~any_set(values)):  # the producer's 1 means clear
+        if (share := any_set(values).mean()) > _SUSPECT_SHARE:
+            return True
+        if share > 0.5:
+            raise CmlptrError(
+                f"the mask {file} is set in {share:.0%} of its pixels, which may be those to leave"
+                f" out or, by its name, those to keep; give {option('mask_keep')} 0 or 1"
+            )
+    account.warn(
+        f"the mask {file} is named like {code.name}, but its values say otherwise, so its non-zero"
+        f" pixels are left out; for another rule, give {option('mask_keep')} the clear values"
+    )
+    return False
 
 
 def _placed(mask: Mask, base: Part) -> Mask:
@@ -145,18 +180,13 @@ def _placed(mask: Mask, base: Part) -> Mask:
     return replace(mask, transform=base.transform, crs=base.crs)
 
 
-def _doubt_if_nearly_all_set(mask: Mask) -> None:
+def _warn_if_nearly_all_set(mask: Mask) -> None:
     """Bit-packed masks, class maps and masks with 1 for clear are non-zero nearly everywhere."""
-    rows, cols = (
-        [slice(start, min(start + 32, size)) for start in range(0, size, max(size // 4, 32))]
-        for size in mask.source.shape[1:]
-    )
-    windows = [mask.source.read(row, col) for row in rows for col in cols]
-    sample = np.concatenate([window.reshape(len(window), -1) for window in windows], axis=1)
+    sample = sample_of(mask.source)
     if (share := any_set(sample).mean()) > _SUSPECT_SHARE:
         values, counts = np.unique(sample, return_counts=True)
         remedy = option("mask_layer") + " its cloud layer, or " if len(sample) > 1 else ""
-        warn(
+        account.warn(
             f"the mask {mask.source.file} is non-zero in about {share:.0%} of its pixels, which are"
             f" left out; its commonest value is {values[counts.argmax()]:g}. If that means clear,"
             f" give {remedy}{option('mask_keep')} the clear values; bits go to"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,6 +9,7 @@ from datetime import datetime
 
 import numpy as np
 
+from cmlptr_geo.core import account
 from cmlptr_geo.core.account import warn
 from cmlptr_geo.core.arrays.times import time_in_name
 from cmlptr_geo.core.bands import Bands
@@ -18,12 +18,13 @@ from cmlptr_geo.readers.bands.sensors import band_key
 from cmlptr_geo.readers.drivers.gdal import holds_counts, open_gdal
 from cmlptr_geo.readers.masks.codes import code_of
 from cmlptr_geo.readers.masks.quality_files import open_quality
-from cmlptr_geo.readers.product import Image, Product, join_products, warn_unmasked
+from cmlptr_geo.readers.product import Image, Product, join_products, option, warn_unmasked
 from cmlptr_geo.readers.stacking.times import time_in_file_name
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.settings import ReadSettings
 
-logger = logging.getLogger(__name__)
+_SAME_BAND = 0.05  # a file's own centre lies within this share of the sensor's
+_FINEST_METRES = 2  # none of these sensors' products is finer, even if sharpened
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,14 @@ class Family:
         for file in own:
             key = (self.scene_of(file), _place(file) if by_folder else "")
             scenes.setdefault(key, []).append(file)
-        return [scene for scene in scenes.values() if any(map(self.is_band, scene))]
+        # B01 to B12 are no sensor's if B13 lies beside them.
+        others = {_template(file) for file in files if not self.match(file)}
+        return [
+            scene
+            for scene in scenes.values()
+            if (bands := list(filter(self.is_band, scene)))
+            and others.isdisjoint(map(_template, bands))
+        ]
 
     def is_band(self, file: File) -> bool:
         return bool(re.fullmatch(r"B\d+A?", self.part(file, "layer")))
@@ -91,6 +99,19 @@ class Family:
         for file in sorted(files, key=_metres, reverse=True):
             layers[self.part(file, "layer")] = file
         return layers
+
+
+def open_if_agreed(
+    family: Family, files: Sequence[File], settings: ReadSettings, *, listed: bool
+) -> Product | None:
+    """The scene, or None if the files are merely named like the sensor's."""
+    with account.collecting(silent=True) as entries:
+        try:
+            product = open_scene(family, files, settings, listed=listed)
+        except _OtherSensor:
+            return None
+    account.record(entries)
+    return product
 
 
 def open_scene(
@@ -110,9 +131,18 @@ def open_scene(
     chosen = present if listed else wanted(present, scene.optional, settings)
     if not chosen:
         raise CmlptrError(f"{first} is no reflective band; give the scene's folder or other bands")
-    if unused := [layer for layer in layers if layer not in chosen and not code_of(layer)]:
-        logger.info("Not used of %s: %s", first.folder, ", ".join(unused))
     products = [open_gdal(layers[band], settings) for band in chosen]
+    for product, band in zip(products, chosen, strict=True):
+        _check_band(product.images[0], band, scene)
+    if not (scene.metadata or family.part(first, "scene")):
+        _check_numbering(family, layers, settings)
+    account.left_out(
+        "layer",
+        (band for band in present if band not in chosen),
+        "bands for the atmosphere",
+        remedy=f"to use one, name it in {option('bands')}",
+        image=first.folder,
+    )
     if scene.doubt and settings.offset is None and holds_counts(products[0].images[0]):
         warn(scene.doubt)
     images = (_image(p.images[0], band, scene) for p, band in zip(products, chosen, strict=True))
@@ -142,11 +172,37 @@ def wanted(bands: Sequence[str], optional: Sequence[str], settings: ReadSettings
     return [b for b in bands if b not in optional or band_key(b) in named] or list(bands)
 
 
-def _image(image: Image, band: str, scene: Scene) -> Image:
+class _OtherSensor(CmlptrError):
+    """A file's contents do not agree with its name."""
+
+
+def _check_band(image: Image, band: str, scene: Scene) -> None:
+    file = image.source.file
     if len(image.bands) != 1:
-        raise CmlptrError(
-            f"{image.source.file} is named as one band but holds {len(image.bands)}; rename it"
-        )
+        raise _OtherSensor(f"{file} is named as one band but holds {len(image.bands)}; rename it")
+    usual = scene.bands.wavelength[scene.bands.names.index(band)]
+    elsewhere = abs(image.bands.wavelength[0] / usual - 1) > _SAME_BAND
+    finer = image.crs and image.crs.is_projected and image.part.grid.pixel_size[0] < _FINEST_METRES
+    if not scene.metadata and (elsewhere or finer):
+        raise _OtherSensor(f"{file} is named as a band of {scene.kind}, but is none; rename it")
+
+
+def _check_numbering(family: Family, layers: Mapping[str, File], settings: ReadSettings) -> None:
+    """Bare names that count from 1 without a gap, on one pixel size, are only numbers."""
+    bands = {layer: file for layer, file in layers.items() if family.is_band(file)}
+    if len(bands) > 1 and set(bands) == {f"B{n:02}" for n in range(1, len(bands) + 1)}:
+        sizes = {open_gdal(file, settings).base.grid.pixel_size for file in bands.values()}
+        if len(sizes) == 1:
+            raise _OtherSensor(f"{bands['B01']} and the rest only count their bands; rename them")
+
+
+def _template(file: File) -> str:
+    """The file's path, with any band's number taken out of its name."""
+    name = re.sub(r"(?i)(?<![a-z\d])B\d+A?(?![a-z\d])", "B#", file.name)
+    return f"{file.folder}/{name}"
+
+
+def _image(image: Image, band: str, scene: Scene) -> Image:
     if scene.exact or np.isnan(image.bands.wavelength[0]):
         image = replace(image, bands=scene.bands.take([scene.bands.names.index(band)]))
     else:

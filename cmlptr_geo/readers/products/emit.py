@@ -22,6 +22,7 @@ from cmlptr_geo.readers.drivers.hdf5 import (
     text_of,
     values_of,
 )
+from cmlptr_geo.readers.lazy import BandIndices
 from cmlptr_geo.readers.masks.codes import chosen_layers, in_classes
 from cmlptr_geo.readers.product import Image, Mask, Product, listed_bands, uses_masks, warn_unmasked
 from cmlptr_geo.readers.stacking.times import time_in_tags
@@ -44,9 +45,11 @@ class LookupSource:
     swath: Hdf5Source
     table: tuple[Hdf5Source, Hdf5Source]
 
-    def read(self, rows: slice, cols: slice) -> np.ndarray:
+    def read(self, rows: slice, cols: slice, bands: BandIndices = None) -> np.ndarray:
         y, x = (np.nan_to_num(axis.read(rows, cols)[0]).astype(int) - 1 for axis in self.table)
-        values = np.full((self.shape[0], *y.shape), _FILL, np.float32)
+        values = np.full(
+            (self.shape[0] if bands is None else len(bands), *y.shape), _FILL, np.float32
+        )
         seen = (y >= 0) & (x >= 0)
         if seen.any():
             y, x = y[seen], x[seen]
@@ -54,7 +57,7 @@ class LookupSource:
                 raise CmlptrError(
                     f"the lookup table of {self.file} points outside its swath; download it again"
                 )
-            block = self.swath.read(slice(y.min(), y.max() + 1), slice(x.min(), x.max() + 1))
+            block = self.swath.read(slice(y.min(), y.max() + 1), slice(x.min(), x.max() + 1), bands)
             values[:, seen] = block[:, y - y.min(), x - x.min()]
         return values
 

@@ -1,4 +1,4 @@
-"""Landsat Collection 2 Level 2: a scene's MTL file, or loose band files."""
+"""Landsat Collection 2, Levels 1 and 2: a scene's MTL file, or loose band files."""
 
 from __future__ import annotations
 
@@ -15,14 +15,20 @@ from cmlptr_geo.settings import ReadSettings
 
 METADATA = r"(?!EO1).*_MTL\.(txt|xml|json)"
 SCALING = (2.75e-5, -0.2)
+_LEVELS = {
+    True: (2, "LEVEL2_SURFACE_REFLECTANCE_PARAMETERS", SCALING),
+    False: (1, "LEVEL1_RADIOMETRIC_RESCALING", (2e-5, -0.1)),
+}
 Groups = dict[str, dict[str, str]]
 
 
 def open_scene(file: File, settings: ReadSettings) -> Product:
     contents = _read_mtl(file).get("PRODUCT_CONTENTS", {})
-    level = contents.get("PROCESSING_LEVEL", "not Collection 2")
-    if not level.startswith("L2"):
-        raise CmlptrError(f"{file} is {level}; order Collection 2 Level 2 (surface reflectance)")
+    if "PROCESSING_LEVEL" not in contents:
+        raise CmlptrError(
+            f"{file} is not of Collection 2; order that, or list the band files, such as the"
+            " panchromatic B8"
+        )
     files = []
     for name in contents.values():
         if FAMILY.is_band(File(name)):
@@ -33,7 +39,7 @@ def open_scene(file: File, settings: ReadSettings) -> Product:
                 )
             files.append(found)
     if not files:
-        raise CmlptrError(f"{file} lists no surface reflectance bands; get the original file")
+        raise CmlptrError(f"{file} lists no bands; get the original file")
     scene = _describe(files[0], FAMILY.part(files[0], "scene"), file)
     return band_files.open_scene(FAMILY, files, settings, listed=False, scene=scene)
 
@@ -42,21 +48,25 @@ def _describe(file: File, scene: str, metadata: File | None = None) -> band_file
     satellite = scene[3]
     metadata = metadata or file.sibling(*(f"{scene}_MTL.{e}" for e in ("txt", "xml", "json")))
     groups = _read_mtl(metadata) if metadata else {}
-    # The same keys recur in the Level 1 group, with other values.
-    factors = groups.get("LEVEL2_SURFACE_REFLECTANCE_PARAMETERS", {})
+    # The same keys occur in both groups, with other values.
+    level, group, usual_scaling = _LEVELS[is_level2(file)]
+    factors = groups.get(group, {})
+    numbers = list("1234567" if satellite in "89" else "123457")
+    if level == 1 and satellite in "789":
+        numbers.append("8")  # the panchromatic band, which Level 2 lacks
     scaling = {}
-    for band in "1234567" if satellite in "89" else "123457":
+    for band in numbers:
         scale, offset = (
             number(factors.get(key, usual), metadata or file, key)
-            for term, usual in zip(("MULT", "ADD"), SCALING, strict=True)
+            for term, usual in zip(("MULT", "ADD"), usual_scaling, strict=True)
             for key in [f"REFLECTANCE_{term}_BAND_{band}"]
         )
         scaling[f"B{band}"] = scale, offset
     facts = groups.get("IMAGE_ATTRIBUTES", {})
     return band_files.Scene(
-        f"Landsat {satellite} Level 2",
+        f"Landsat {satellite} Level {level}",
         named_bands(f"landsat{satellite}", list(scaling)),
-        scaling,
+        scaling if level == 2 or factors or satellite in "89" else {},
         nodata=0,
         exact=True,
         metadata=metadata,
@@ -65,10 +75,15 @@ def _describe(file: File, scene: str, metadata: File | None = None) -> band_file
 
 
 FAMILY = band_files.Family(
-    r"(?P<scene>L[COTE]0[45789]_L2S[PR]_\w+?)_(?=SR_|ST_|QA_)(SR_)?(?P<layer>\w+)\.tiff?",
+    r"(?P<scene>L[COTE]0[45789]_L(2S[PR]|1TP|1G[TS])_\w+?)_(?=SR_|ST_|QA_|B[\dQ]|[SV][AZ]A)"
+    r"(SR_)?(?P<layer>\w+)\.tiff?",
     _describe,
     cloud_mask="QA_PIXEL",
 )
+
+
+def is_level2(file: File) -> bool:
+    return FAMILY.part(file, "scene")[5:7] == "L2"
 
 
 def parse_mtl(text: str) -> Groups:

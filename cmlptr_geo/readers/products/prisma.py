@@ -11,6 +11,7 @@ from rasterio.crs import CRS
 
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.drivers.hdf5 import Hdf5Source, optional_values, source_of, values_of
+from cmlptr_geo.readers.lazy import BandIndices
 from cmlptr_geo.readers.product import Image, Mask, Product, check_length, make_bands, swath_error
 from cmlptr_geo.readers.stacking.times import time_in_tags
 from cmlptr_geo.readers.storage.files import File
@@ -33,8 +34,16 @@ class DetectorSource:
     detectors: tuple[Hdf5Source, ...]
     order: tuple[int, ...]
 
-    def read(self, rows: slice, cols: slice) -> np.ndarray:
-        return np.concatenate([cube.read(rows, cols) for cube in self.detectors])[list(self.order)]
+    def read(self, rows: slice, cols: slice, bands: BandIndices = None) -> np.ndarray:
+        wanted = np.array(self.order if bands is None else [self.order[band] for band in bands])
+        distinct, places = np.unique(wanted, return_inverse=True)
+        parts, first = [], 0
+        for cube in self.detectors:
+            own = distinct[(distinct >= first) & (distinct < first + cube.shape[0])] - first
+            if own.size:
+                parts.append(cube.read(rows, cols, own.tolist()))
+            first += cube.shape[0]
+        return np.concatenate(parts)[places]
 
 
 def recognises(root: Any) -> bool:

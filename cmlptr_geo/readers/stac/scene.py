@@ -191,7 +191,7 @@ def _described(item: Item, image: Image, entries: Entries, bands: Bands) -> Imag
 def _scaled(item: Item, image: Image, sensor: str | None, settings: ReadSettings) -> Image:
     """With the producer's own scale, where the catalogue leaves it out or has it wrong."""
     name = image.source.file.name
-    if landsat.FAMILY.match(image.source.file):
+    if landsat.is_level2(image.source.file):
         scaling, nodata = landsat.SCALING, 0
     elif hls.FAMILY.match(image.source.file):
         scaling, nodata = hls.SCALING, hls.NODATA

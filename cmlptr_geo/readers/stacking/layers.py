@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
-import logging
 import re
-from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Container, Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
 
 import numpy as np
 
+from cmlptr_geo.core import account
 from cmlptr_geo.core.arrays.selection import items_of, select_bands
 from cmlptr_geo.core.arrays.times import time_in_name
 from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.bands.sensors import nominal_bands
 from cmlptr_geo.readers.bands.wavelengths import in_order_of
-from cmlptr_geo.readers.drivers.gdal import ALPHA
-from cmlptr_geo.readers.masks.codes import Rule, coded_layer, none_set
-from cmlptr_geo.readers.product import option
+from cmlptr_geo.readers.masks.codes import (
+    Rule,
+    code_of,
+    coded_layer,
+    is_chosen,
+    is_discrete,
+    none_set,
+)
+from cmlptr_geo.readers.product import ALPHA, option
 from cmlptr_geo.settings import ReadSettings
-
-logger = logging.getLogger(__name__)
 
 MULTISPECTRAL_BANDS = 20
 """An image with more is taken for a hyperspectral cube."""
@@ -48,6 +53,19 @@ _NOT_A_BAND = rf"^({_AT_START})(_|$)|(^|_)({_AT_END})(_\d+m)?$"
 _SCENE_NAME = r"^.*(T\d\d[A-Z]{3}|L[CETO]0\d_\d{6})_+"
 
 
+# One set of bands may be offered as several quantities. The earlier is the better to fuse.
+_QUANTITIES = (
+    "fre|rhos|sr|boa|surface|refl|reflectance|rfl",
+    "sre",
+    "rhow",
+    "rrs",
+    "rhorc",
+    "rhot|toa",
+    "rad|radiance|rdn|lt",
+)
+_MASK_LIKE = r"(?i)(mask|clouds?|shadows?|valid)$"
+
+
 @dataclass(frozen=True)
 class Layers:
     """One date's share of a stack. Indices count all of the stack's layers, from 0."""
@@ -55,22 +73,27 @@ class Layers:
     indices: tuple[int, ...]
     bands: Bands
     masks: tuple[tuple[int, str, Rule], ...]
-    left_out: tuple[str, ...]
     time: datetime | None
 
 
 def sort_layers(
-    bands: Bands, name: str, settings: ReadSettings, given: Bands | None = None
+    bands: Bands,
+    name: str,
+    settings: ReadSettings,
+    given: Bands | None,
+    sample: Callable[[int], np.ndarray],
 ) -> list[Layers]:
-    """Each date's layers. `given` are the user's wavelengths, for all layers or for those kept."""
+    """Each date's layers. `given` are the user's wavelengths, for all layers or for those kept, and
+    `sample` gives some values of a layer."""
     count = len(bands)
     if given is not None and len(given) == count:
         bands, given = _with_given(bands, range(count), given), None
-    bands, dates = _dates(bands)
-    masks = _masks(bands, settings)
+    stated = np.isfinite(bands.wavelength) | (given is not None)
+    bands, dates = _dates_among(bands, _of_one_quantity(bands, name, settings))
+    masks, uncoded = _masks(bands, settings, sample)
     spectral = np.zeros(count, bool)
     for members, _ in dates:
-        layers = [i for i in members if i not in masks]
+        layers = [i for i in members if i not in masks and i not in uncoded] or members
         bands = _with_nominal(bands, _spectral(bands, layers))
         for subset in (layers, _spectral(bands, layers)):
             if given is not None and len(given) == len(subset):
@@ -79,11 +102,12 @@ def sort_layers(
         spectral[_spectral(bands, layers)] = True
     kept = spectral if settings.bands is None else _chosen(bands, spectral, name, settings.bands)
 
-    found = []
+    found, unused = [], []
     for members, time in dates:
+        layers = [i for i in members if i not in masks]
+        unused += [i for i in layers if not kept[i]]
         if not (indices := [i for i in members if kept[i]]):
             continue
-        layers = [i for i in members if i not in masks]
         if given is not None and len(given) == len(indices):
             bands = _with_given(bands, indices, given)
         elif given is not None and len(given) not in (len(layers), spectral[members].sum()):
@@ -93,18 +117,45 @@ def sort_layers(
             )
         bands = _with_nominal(bands, indices)
         own = tuple((i, *masks[i]) for i in members if i in masks and not kept[i])
-        rest = tuple(bands.names[i] for i in layers if not (kept[i] or spectral[i]))
-        found.append(Layers(tuple(indices), bands.take(indices), own, rest, time))
-    log_left_out([label for date in found for label in date.left_out], name)
+        found.append(Layers(tuple(indices), bands.take(indices), own, time))
+
+    assumed = np.flatnonzero(kept & ~stated & np.isfinite(bands.wavelength))
+    note_assumed_centres(bands.take(assumed).names, name, settings)
+    unchosen = [bands.names[i] for i in unused if spectral[i]]
+    account.left_out("layer", unchosen, f"not among {option('bands')}", image=name)
+    others = {bands.names[i]: i in uncoded for i in unused if not spectral[i]}
+    _note_other_layers(others, name, settings, has_mask=bool(masks))
     if len(found) > 1:
-        logger.info("%s holds %d dates, stacked as bands", name, len(found))
+        account.used("file", [name], f"{len(found)} dates, stacked as bands")
     return found
 
 
-def log_left_out(labels: Sequence[str], name: str) -> None:
-    if labels := list(dict.fromkeys(labels)):
-        listed = ", ".join(labels[:20]) + (f" and {len(labels) - 20} more" * (len(labels) > 20))
-        logger.info("Leaving out %s of %s: no reflected light", listed, name)
+def note_assumed_centres(names: Sequence[str], image: str, settings: ReadSettings) -> None:
+    if settings.wavelengths is None:
+        reason = "at the usual wavelengths for those names"
+        remedy = f"for others, give {option('wavelengths')}"
+        account.used("layer", names, reason, remedy=remedy, image=image)
+
+
+def other_quantities(
+    names: Sequence[str], kinds: Sequence[Hashable] | None = None, wanted: Container[int] = ()
+) -> list[int]:
+    """Where the same thing is offered as several quantities, as in 'rhos_443' and 'rhot_443': the
+    indices of all but the best quantity, or the best of those `wanted`. Only names of equal
+    `kinds` can be the same thing."""
+    ranks, offers = {}, defaultdict(set)
+    for index, name in enumerate(names):
+        words = re.split(r"[\W_]+", name.lower())
+        found = {
+            w: n for n, known in enumerate(_QUANTITIES) for w in words if re.fullmatch(known, w)
+        }
+        if found:
+            ranks[index] = max(found.values())
+            rest = tuple(word for word in words if word not in found)
+            offers[rest, kinds[index] if kinds else None].add(ranks[index])
+    rivals = {rank for offered in offers.values() if len(offered) > 1 for rank in offered}
+    asked = {rank for index, rank in ranks.items() if index in wanted} & rivals
+    return [i for i, rank in ranks.items() if rank in rivals and rank != min(asked or rivals)]
 
 
 def is_spectral(name: str, has_wavelength: bool = False) -> bool:
@@ -134,14 +185,68 @@ def _last_word(name: str) -> str:
     return re.split(r"[_. -]", re.sub(r"_\d0m$", "", name))[-1]
 
 
-def _masks(bands: Bands, settings: ReadSettings) -> dict[int, tuple[str, Rule]]:
-    alpha = ALPHA, none_set
-    found = {
-        i: coded_layer(label, settings, i + 1) or (alpha if label.lower() == "alpha" else None)
-        for i, label in enumerate(bands.names)
-    }
-    masks = {i: mask for i, mask in found.items() if mask}
-    return masks if len(masks) < len(bands) else {}
+def _of_one_quantity(bands: Bands, name: str, settings: ReadSettings) -> list[int]:
+    wanted: Container[int] = ()
+    if settings.bands is not None:
+        with suppress(CmlptrError):  # it may count on wavelengths that are not known yet
+            wanted = set(select_bands(bands, settings.bands, name, "").tolist())
+    others = other_quantities(bands.names, wanted=wanted)
+    account.left_out(
+        "layer",
+        bands.take(others).names,
+        "the same bands are there as another quantity",
+        remedy=f"to use these, name them in {option('bands')}",
+        image=name,
+        warning=settings.bands is None,
+    )
+    return [index for index in range(len(bands)) if index not in others]
+
+
+def _dates_among(
+    bands: Bands, layers: list[int]
+) -> tuple[Bands, list[tuple[list[int], datetime | None]]]:
+    renamed, dates = _dates(bands.take(layers))
+    found = [([layers[i] for i in members], time) for members, time in dates]
+    return _replaced(bands, layers, renamed), found
+
+
+def _masks(
+    bands: Bands, settings: ReadSettings, sample: Callable[[int], np.ndarray]
+) -> tuple[dict[int, tuple[str, Rule]], set[int]]:
+    """The layers that are masks, and those that are named as a producer's but hold other values."""
+    masks, uncoded = {}, set()
+    for index, label in enumerate(bands.names if len(bands) > 1 else ()):
+        mask, code = coded_layer(label, settings, index + 1), code_of(label)
+        named = mask and code and not is_chosen(settings, label, index + 1)
+        if code and named and not code.fits(values := sample(index)):
+            mask = None
+            if is_discrete(values) or np.isnan(bands.wavelength[index]):
+                uncoded.add(index)
+        if mask or label.lower() == "alpha":
+            masks[index] = mask or (ALPHA, none_set)
+    return (masks, uncoded) if len(masks) < len(bands) else ({}, set())
+
+
+def _note_other_layers(
+    layers: Mapping[str, bool], name: str, settings: ReadSettings, has_mask: bool
+) -> None:
+    """`layers` says of each whether it is named as a producer's mask, with other values."""
+    masks = [label for label, named in layers.items() if named or re.search(_MASK_LIKE, label)]
+    account.left_out(
+        "layer",
+        masks,
+        "named as a mask, but its values are no known codes",
+        remedy=f"to apply it, give {option('mask_layer')} its name",
+        image=name,
+        warning=settings.mask is None and (not has_mask or any(layers.values())),
+    )
+    account.left_out(
+        "layer",
+        (label for label in layers if label not in masks),
+        "no reflected light",
+        remedy=f"to use one, name it in {option('bands')}",
+        image=name,
+    )
 
 
 def _spectral(bands: Bands, layers: Sequence[int]) -> list[int]:

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-import xarray as xr
 from affine import Affine
 from pyproj.exceptions import ProjError
 
 from cmlptr_geo.core import warp
-from cmlptr_geo.core.arrays.labelled import bands_of, label
-from cmlptr_geo.core.arrays.times import time_of
 from cmlptr_geo.core.grid import (
     TOLERANCE,
     Grid,
@@ -28,59 +26,59 @@ from cmlptr_geo.core.grid import (
 )
 from cmlptr_geo.core.mapping import PixelMap, footprint, lattice
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers.arrays import input_files, part_of
-from cmlptr_geo.readers.cleaning import decoded
-from cmlptr_geo.readers.lazy import derived
-from cmlptr_geo.readers.stacking.placement import own_grids, with_own_grids
+from cmlptr_geo.readers.image import InputImage
+from cmlptr_geo.readers.lazy import Derived
+from cmlptr_geo.readers.stacking.placement import whole_offset
 from cmlptr_geo.readers.storage.limits import check_shape
 
 
-def mosaic(tiles: Sequence[xr.DataArray], name: str, grid: Grid | None = None) -> xr.DataArray:
-    """(band, y, x) arrays with the same bands, as one. `grid` is by default `common_grid`.
+def mosaic(tiles: Sequence[InputImage], name: str, grid: Grid | None = None) -> InputImage:
+    """Images with the same bands, as one. `grid` is by default `common_grid`.
 
     A pixel comes from the first tile that has it whole. Tiles whose pixels are those of the grid
-    are copied, and go first; the others are interpolated, each band between its own pixels.
+    are copied, and go first; the others are interpolated, each band between its native pixels.
     """
     grid = grid or common_grid(tiles)
-    grids = [part_of(tile).grid for tile in tiles]
-    offsets = [_offset(grid.transform, g.transform) if g.crs == grid.crs else None for g in grids]
-    order = sorted(range(len(tiles)), key=lambda index: offsets[index] is None)
-    first = order[0]
-    natives = own_grids(tiles[first], grids[first].transform)
+    offsets = {
+        tile: whole_offset(grid.transform, tile.grid.transform)
+        if tile.grid.crs == grid.crs
+        else None
+        for tile in tiles
+    }
+    tiles = sorted(tiles, key=lambda tile: offsets[tile] is None)
+    first, natives = tiles[0], tiles[0].natives
     if offsets[first] is None:
-        sizes = [~grids[first].transform @ native for native in natives]
-        natives = [grid.transform @ Affine.scale(abs(t.a), abs(t.e)) for t in sizes]
-    recipe = _Mosaic(
-        (len(natives), *grid.shape),
-        tuple(_Tile.of(tiles[i], grids[i], offsets[i], grid, natives) for i in order),
-    )
+        sizes = [~first.grid.transform @ native for native in natives]
+        natives = tuple(grid.transform @ Affine.scale(abs(t.a), abs(t.e)) for t in sizes)
+    placed = tuple(_Tile.of(tile, offsets[tile], grid, natives) for tile in tiles)
+    recipe = _Mosaic((len(natives), *grid.shape), placed)
     check_shape(name, recipe.shape)
-    data, reader = derived(recipe, [decoded(tiles[i]) for i in order])
-    bands = bands_of(tiles[first])
-    bands = replace(bands, good=np.all([bands_of(tile).good for tile in tiles], axis=0))
-    time = min(filter(None, map(time_of, tiles)), default=None)
-    array = label(data, bands, grid.transform, grid.crs, {"source": name}, time=time)
-    array = with_own_grids(array, natives, grid.transform)
-    files = tuple(dict.fromkeys(file for tile in tiles for file in input_files(tile)))
-    array.encoding.update(input_files=files, window_reader=reader, tiles=tuple(tiles))
-    return array
+    return InputImage(
+        name,
+        Derived(recipe, [tile.reader for tile in tiles]),
+        grid,
+        replace(first.bands, good=np.all([tile.bands.good for tile in tiles], axis=0)),
+        natives,
+        min(filter(None, (tile.time for tile in tiles)), default=None),
+        entries=tuple(dict.fromkeys(entry for tile in tiles for entry in tile.entries)),
+        tiles=tuple(inner for tile in tiles for inner in tile.tiles or [tile]),
+    )
 
 
-def common_grid(images: Sequence[xr.DataArray]) -> Grid:
+def common_grid(images: Sequence[InputImage]) -> Grid:
     """The finest grid in the commonest coordinate system, continued so that it covers all."""
-    parts = [part_of(image) for image in images]
-    ((crs, _),) = Counter(part.crs for part in parts).most_common(1)
+    ((crs, _),) = Counter(image.grid.crs for image in images).most_common(1)
     base = min(
-        (part for part in parts if part.crs == crs),
-        key=lambda part: float(f"{abs(part.transform.determinant):.4e}"),
+        (image for image in images if image.grid.crs == crs),
+        key=lambda image: float(f"{abs(image.grid.transform.determinant):.4e}"),
     )
     windows = []
-    for part in parts:
+    for image in images:
         try:
-            windows.append(footprint(base.grid, part.grid))
+            windows.append(footprint(base.grid, image.grid))
         except ProjError:
             raise CmlptrError(
-                f"no transformation leads from the coordinate system of {part.name} to that of"
+                f"no transformation leads from the coordinate system of {image.name} to that of"
                 f" {base.name}; give one of them, or correct their coordinate systems"
             ) from None
     return base.grid.cut(enclose(windows))
@@ -129,16 +127,16 @@ class _Tile:
     @classmethod
     def of(
         cls,
-        tile: xr.DataArray,
-        own: Grid,
+        tile: InputImage,
         offset: tuple[int, int] | None,
         grid: Grid,
         natives: Sequence[Affine],
     ) -> _Tile:
+        own = tile.grid
         members: dict[tuple[Affine, Affine], list[int]] = {}
-        for band, pair in enumerate(zip(natives, own_grids(tile, own.transform), strict=True)):
+        for band, pair in enumerate(zip(natives, tile.natives, strict=True)):
             members.setdefault(pair, []).append(band)
-        if offset is not None and all(_offset(*pair) is not None for pair in members):
+        if offset is not None and all(whole_offset(*pair) is not None for pair in members):
             rows, cols = (slice(at, at + size) for at, size in zip(offset, own.shape, strict=True))
             return cls((rows, cols), own.window, ())
         groups = (
@@ -172,15 +170,26 @@ class _Mosaic:
     shape: tuple[int, int, int]
     tiles: tuple[_Tile, ...]
 
-    def needs(self, window: Window) -> Mapping[int, Window]:
-        parts = {i: intersect(window, tile.extent) for i, tile in enumerate(self.tiles)}
-        needs = {i: self.tiles[i].needs(part) for i, part in parts.items() if not is_empty(part)}
-        return {i: needed for i, needed in needs.items() if not is_empty(needed)}
+    @cached_property
+    def _extents(self) -> np.ndarray:
+        """(start or stop, tile, axis)."""
+        return np.array([[(s.start, s.stop) for s in t.extent] for t in self.tiles]).transpose(
+            2, 0, 1
+        )
 
-    def __call__(self, window: Window, pieces: Mapping[int, np.ndarray]) -> np.ndarray:
+    def needs(self, window: Window) -> list[tuple[int, Window]]:
+        starts, stops = np.transpose([(span.start, span.stop) for span in window])
+        near = ((self._extents[0] < stops) & (self._extents[1] > starts)).all(axis=1)
+        needs = [
+            (index, self.tiles[index].needs(intersect(window, self.tiles[index].extent)))
+            for index in np.flatnonzero(near).tolist()
+        ]
+        return [(index, needed) for index, needed in needs if not is_empty(needed)]
+
+    def __call__(self, window: Window, pieces: Sequence[np.ndarray]) -> np.ndarray:
         values = np.full((self.shape[0], *shape_of(window)), np.nan, np.float32)
         gaps = np.full(shape_of(window), self.shape[0])
-        for index, piece in pieces.items():
+        for (index, _), piece in zip(self.needs(window), pieces, strict=True):
             part = intersect(window, self.tiles[index].extent)
             place = relative(part, window)
             if gaps[place].any():
@@ -189,14 +198,6 @@ class _Mosaic:
                 np.copyto(values[:, *place], sampled, where=missing < gaps[place])
                 np.minimum(gaps[place], missing, out=gaps[place])
         return values
-
-
-def _offset(grid: Affine, tile: Affine) -> tuple[int, int] | None:
-    """The row and column of a tile's corner, if its pixels are those of the grid."""
-    t = ~grid @ tile
-    shape = np.allclose((t.a, t.b, t.d, t.e), (1, 0, 0, 1), rtol=0, atol=TOLERANCE)
-    place = np.allclose((t.f, t.c), np.round((t.f, t.c)), rtol=0, atol=1e-3)
-    return (round(t.f), round(t.c)) if shape and place else None
 
 
 def _under(t: Affine, window: Window) -> tuple[np.ndarray, np.ndarray]:

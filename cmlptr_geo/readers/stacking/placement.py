@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,10 +11,10 @@ import xarray as xr
 from affine import Affine
 from rasterio.crs import CRS
 
-from cmlptr_geo.core.grid import TOLERANCE, Grid
+from cmlptr_geo.core.grid import TOLERANCE, Grid, Window, intersect
 from cmlptr_geo.errors import CmlptrError
 
-OWN_GRID = ("pixel_width", "origin_x", "pixel_height", "origin_y")
+NATIVE_GRID = ("pixel_width", "origin_x", "pixel_height", "origin_y")
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,14 @@ def same_grid(part: Part, base: Part) -> bool:
     return part.shape[1:] == base.shape[1:] and bool((drift * reach < 1e-3).all())
 
 
+def whole_offset(grid: Affine, tile: Affine) -> tuple[int, int] | None:
+    """The row and column of a tile's corner, if its pixels are those of the grid."""
+    t = ~grid @ tile
+    shape = np.allclose((t.a, t.b, t.d, t.e), (1, 0, 0, 1), rtol=0, atol=TOLERANCE)
+    place = np.allclose((t.f, t.c), np.round((t.f, t.c)), rtol=0, atol=1e-3)
+    return (round(t.f), round(t.c)) if shape and place else None
+
+
 def is_rotated(transform: Affine) -> bool:
     return abs(transform.b) + abs(transform.d) > 1e-9 * (abs(transform.a) + abs(transform.e))
 
@@ -82,20 +91,33 @@ def nearest(part: Part, base: Affine, rows: slice, cols: slice) -> tuple[np.ndar
     )
 
 
-def with_own_grids(array: xr.DataArray, grids: Sequence[Affine], base: Affine) -> xr.DataArray:
-    """Note each band's own grid where they differ, so that its own pixels can be recovered."""
+def window_under(part: Part, base: Part, window: Window) -> Window:
+    """The part's pixels that a window of `base` touches."""
+    if same_grid(part, base):
+        return window
+    t = ~part.transform @ base.transform
+    rows, cols = (
+        slice(math.floor(min(ends)), math.ceil(max(ends)))
+        for span, step, start in zip(window, (t.e, t.a), (t.f, t.c), strict=True)
+        for ends in [(span.start * step + start, span.stop * step + start)]
+    )
+    return intersect((rows, cols), whole(part))
+
+
+def with_native_grids(array: xr.DataArray, grids: Sequence[Affine], base: Affine) -> xr.DataArray:
+    """Note each band's native grid in coordinates, if any differs from the array's."""
     if all((~base @ grid).almost_equals(Affine.identity(), TOLERANCE) for grid in grids):
         return array
     columns = zip(*((grid.a, grid.c, grid.e, grid.f) for grid in grids), strict=True)
     return array.assign_coords(
-        {name: ("band", list(values)) for name, values in zip(OWN_GRID, columns, strict=True)}
+        {name: ("band", list(values)) for name, values in zip(NATIVE_GRID, columns, strict=True)}
     )
 
 
-def own_grids(image: xr.DataArray, base: Affine) -> list[Affine]:
+def native_transforms(image: xr.DataArray, base: Affine) -> list[Affine]:
     """The grid that each band was measured on."""
     count = image.sizes["band"]
-    if any(key not in image.coords for key in OWN_GRID):
+    if any(key not in image.coords for key in NATIVE_GRID):
         return [base] * count
-    columns = (np.broadcast_to(image[key].values, count).tolist() for key in OWN_GRID)
+    columns = (np.broadcast_to(image[key].values, count).tolist() for key in NATIVE_GRID)
     return [Affine(a, 0, c, 0, e, f) for a, c, e, f in zip(*columns, strict=True)]

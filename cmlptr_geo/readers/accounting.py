@@ -1,0 +1,119 @@
+"""An image's part of the account: what each file is used as, and why pixels are missing."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from cmlptr_geo.core.account import Account, Entry, merged
+from cmlptr_geo.core.grid import Grid, Window, intersect, is_empty
+from cmlptr_geo.core.mapping import PixelMap
+from cmlptr_geo.readers.image import InputImage
+from cmlptr_geo.readers.product import Mask, ReaderSource, option
+from cmlptr_geo.readers.sampling import some_bands, survey
+from cmlptr_geo.readers.windows import WindowReader
+
+_Cause = tuple[str, str]
+"""A reason and its remedy."""
+
+_SAMPLE_SIDE, _SAMPLES_A_SIDE = 48, 4
+_PRESENT = "", ""
+_UNCOVERED = "between the tiles", ""
+_NODATA = "nodata", f"if that value is real, give {option('nodata')} another"
+_SOME_BANDS = "nodata in some bands only", _NODATA[1]
+_FILL = (
+    "a constant that is not declared, taken for fill",
+    f"if it is real, give {option('nodata')} a value that never occurs",
+)
+
+
+def account_of(image: InputImage, window: Window | None = None) -> Account:
+    """The shares of missing pixels are those of a bounded sample of `window`, or of the image."""
+    window = image.grid.window if window is None else intersect(window, image.grid.window)
+    return merged([*_files_used(image), *image.entries, *_missing_pixels(image, window)])
+
+
+def _files_used(image: InputImage) -> Iterator[Entry]:
+    for tile in image.tiles or [image]:
+        yield from _files_read(tile.reader, tile.name, "tiles of a mosaic, " if image.tiles else "")
+
+
+def _files_read(reader: object, name: str, role: str) -> Iterator[Entry]:
+    if not isinstance(reader, WindowReader):
+        yield Entry("file", (name,), True, f"{role}as it was opened")
+        return
+    product, count = reader.product, reader.shape[0]
+    files = tuple(str(image.source.file) for image in product.images)
+    yield Entry(
+        "file", files, True, f"{role}{count} band{'s' if count > 1 else ''} ({product.kind})"
+    )
+    for mask in product.masks:
+        yield Entry("file", (str(mask.source.file),), True, f"mask ({mask.description})")
+    read = {*files, *(str(mask.source.file) for mask in product.masks)}
+    if sidecars := tuple(name for name in map(str, product.sidecars) if name not in read):
+        yield Entry("file", sidecars, True, "metadata, or part of the image")
+    for source in (image.source for image in product.images):
+        if isinstance(source, ReaderSource) and isinstance(source.reader, WindowReader):
+            yield from _files_read(source.reader, str(source.file), role)
+
+
+def _missing_pixels(image: InputImage, window: Window) -> Iterator[Entry]:
+    bands = some_bands(image.bands.good)
+    if is_empty(window) or not bands:
+        return
+    windows = survey(window, _SAMPLE_SIDE, _SAMPLES_A_SIDE)
+    points = np.concatenate([np.mgrid[part].reshape(2, -1) for part in windows], axis=1) + 0.5
+    sample = np.repeat(np.arange(len(windows)), [np.mgrid[part][0].size for part in windows])
+    causes = [_UNCOVERED, _PRESENT]
+    codes = np.zeros(len(sample), int)
+    for tile in image.tiles or [image]:
+        for where, found in _causes_in(tile, image.grid, points, sample, bands):
+            for cause, flagged in found:
+                if cause not in causes:
+                    causes.append(cause)
+                # Any tile may give a pixel. If none does, the first that covers it is blamed.
+                taken = where[flagged & ((codes[where] == 0) | (cause == _PRESENT))]
+                codes[taken] = causes.index(cause)
+    for code, count in Counter(codes.tolist()).most_common():
+        if causes[code] != _PRESENT:
+            reason, remedy = causes[code]
+            yield Entry("pixels", (), False, reason, remedy, image.name, count / len(codes))
+
+
+def _causes_in(
+    tile: InputImage, grid: Grid, points: np.ndarray, sample: np.ndarray, bands: list[int]
+) -> Iterator[tuple[np.ndarray, list[tuple[_Cause, np.ndarray]]]]:
+    """For each square of the sample that meets a tile: which points lie in it, and which of those
+    each cause applies to, in the order of blame."""
+    at = np.floor(np.nan_to_num(PixelMap.between(grid, tile.grid)(*points), nan=-1))
+    inside = ((at >= 0) & (at < np.array(tile.grid.shape)[:, None])).all(axis=0)
+    squares = []
+    for number in np.unique(sample[inside]):
+        where = np.flatnonzero(inside & (sample == number))
+        rows, cols = at[:, where].astype(int)
+        down, across = (slice(int(along.min()), int(along.max()) + 1) for along in (rows, cols))
+        values, masks = _explained(tile, (down, across), bands)
+        own = rows - rows.min(), cols - cols.min()
+        squares.append((where, np.isnan(values[:, *own]), [(m, f[own]) for m, f in masks]))
+    # A band that is empty throughout costs no pixel.
+    live = np.any([~gaps.all(axis=1) for _, gaps, _ in squares], axis=0)
+    for where, gaps, masks in squares:
+        found = [(_NODATA, gaps.all(axis=0)), *((_cause(mask), own) for mask, own in masks)]
+        found.append((_SOME_BANDS, gaps[live].any(axis=0)))
+        yield where, [*found, (_PRESENT, ~np.any([flagged for _, flagged in found], axis=0))]
+
+
+def _explained(
+    tile: InputImage, window: Window, bands: list[int]
+) -> tuple[np.ndarray, Sequence[tuple[Mask | None, np.ndarray]]]:
+    if isinstance(tile.reader, WindowReader):
+        return tile.reader.explain(window, bands)
+    return tile.reader.read(*window, bands), []
+
+
+def _cause(mask: Mask | None) -> _Cause:
+    if mask is None:
+        return _FILL
+    return f"masked ({mask.description})", f"to keep them, give {option('mask')} none"
