@@ -15,7 +15,8 @@ import psutil
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
 
 _lock = threading.Lock()
 _shared_limit = ExitStack()
@@ -65,16 +66,30 @@ def memory_per_task() -> int:
     """Bytes for each thread of the active client's tightest worker, or else of this process."""
     if distributed := sys.modules.get("distributed"):
         with suppress(ValueError):  # no client
-            workers = distributed.default_client().scheduler_info()["workers"].values()
+            workers = distributed.default_client().scheduler_info(n_workers=-1)["workers"].values()
             if shares := [w["memory_limit"] // w["nthreads"] for w in workers if w["memory_limit"]]:
                 return int(min(shares))
     return machine_memory() // (dask.config.get("num_workers", None) or CPU_COUNT)
 
 
 def machine_memory() -> int:
-    """The machine's bytes, or its container's."""
+    """The machine's bytes, or the fewer that a container or a SLURM job is allowed."""
     limits = [psutil.virtual_memory().total]
-    for path in _CGROUP_LIMITS:
+    for path in _cgroup_limit_files():
         with suppress(OSError, ValueError):  # absent, or "max"
-            limits.append(int(Path(path).read_text()))
+            limits.append(int(path.read_text()))
     return min(limits)
+
+
+def _cgroup_limit_files() -> Iterator[Path]:
+    """Those of this process's control groups and of all above them, in versions 2 and 1."""
+    groups = {Path()}
+    with suppress(OSError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                group = Path(name.lstrip("/"))
+                groups.update((group, *group.parents))
+    for group in groups:
+        yield _CGROUP_ROOT / group / "memory.max"
+        yield _CGROUP_ROOT / "memory" / group / "memory.limit_in_bytes"

@@ -33,12 +33,9 @@ def look_with_qgis(path: str, picture: str, points: list[list[float]]) -> dict[s
     provider, box = layer.dataProvider(), layer.extent()
     bands = range(1, layer.bandCount() + 1)
 
-    # QGIS 3.22 reads the bands' colours, yet starts with bands 1 to 3.
     colours = {provider.colorInterpretationName(band): band for band in bands}
-    shown = [colours.get(colour) for colour in ("Red", "Green", "Blue")]
-    if all(shown):
-        layer.setRenderer(core.QgsMultiBandColorRenderer(provider, *shown))
-        layer.setDefaultContrastEnhancement()
+    marked = [colours.get(colour) for colour in ("Red", "Green", "Blue")]
+    shown = layer.renderer().usesBands()  # as QGIS opens it, with the style beside the file
 
     view = core.QgsMapSettings()
     view.setLayers([layer])
@@ -57,7 +54,8 @@ def look_with_qgis(path: str, picture: str, points: list[list[float]]) -> dict[s
         "names": [layer.bandName(band) for band in bands],
         "nodata": [provider.sourceNoDataValue(band) for band in bands],
         "scales": [provider.bandScale(band) for band in bands],
-        "colours": shown,
+        "colours": marked,
+        "shown": shown,
         "spectra": [
             [provider.sample(core.QgsPointXY(*point), band)[0] for band in bands]
             for point in points
@@ -69,7 +67,7 @@ def run(*command: object) -> str:
     environment = os.environ | {"QT_QPA_PLATFORM": "offscreen", "GDAL_PAM_ENABLED": "NO"}
     words = list(map(str, command))
     done = subprocess.run(words, env=environment, capture_output=True, text=True, check=False)
-    if done.returncode:
+    if done.returncode or "ERROR" in done.stderr:
         sys.exit(f"{words[0]} failed: {done.stderr.strip()}")
     return done.stdout
 
@@ -79,6 +77,7 @@ def checks(path: Path, picture: Path, qgis_python: str) -> Iterator[Check]:
     import rasterio
     from rasterio.crs import CRS
 
+    size = path.stat().st_size
     with rasterio.open(path) as image:
         height, width = image.shape
         places = [(0, 0), (height // 2, width // 3), (height - 1, width - 1)]
@@ -112,6 +111,8 @@ def checks(path: Path, picture: Path, qgis_python: str) -> Iterator[Check]:
         if "red" in colours:
             wanted = [colours.index(colour) + 1 for colour in ("red", "green", "blue")]
             yield "QGIS: bands marked red, green and blue", seen["colours"], wanted
+            yield "QGIS: opens in true colour", seen["shown"], wanted
+        yield "QGIS: the file is as it was", path.stat().st_size, size
 
 
 def agree(seen: Any, expected: Any) -> bool:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import sys
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
+import dask.threaded
 from dask.system import cpu_count
 
 from cmlptr_geo.errors import CmlptrError
@@ -100,6 +102,7 @@ class Cluster:
     def _adopt(self, client: Any) -> None:
         self._client = client
         self._stack.callback(client.close)
+        self._stack.enter_context(dask.config.set(scheduler="dask.distributed"))
 
     @contextlib.contextmanager
     def _open(self) -> Iterator[None]:
@@ -109,6 +112,9 @@ class Cluster:
             yield
 
     def __enter__(self) -> Cluster:
+        if "distributed" not in sys.modules and not dask.config.get("scheduler", None):
+            # Otherwise Dask imports it, which takes a third of a second, to look for a client.
+            self._stack.enter_context(dask.config.set(scheduler=dask.threaded.get))
         return self
 
     def __exit__(self, *_: object) -> None:

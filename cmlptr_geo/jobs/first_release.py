@@ -8,7 +8,6 @@ And since it names no input, a sample of its pixels must fit both images.
 from __future__ import annotations
 
 import json
-import warnings
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -21,6 +20,7 @@ from scipy.ndimage import uniform_filter
 
 from cmlptr_geo.align import Pair
 from cmlptr_geo.core.patch import Patch
+from cmlptr_geo.core.quiet import ignoring
 from cmlptr_geo.jobs.fingerprints import chosen_settings, stamp, stored_mark
 from cmlptr_geo.jobs.job import Job
 from cmlptr_geo.jobs.outputs import Output, outputs_of
@@ -50,7 +50,7 @@ def made(output: Output, job: Job, inputs: Sequence[Path], pair: Pair) -> bool:
         return False
     if not stored_mark(cube).startswith("1:"):
         return False
-    with warnings.catch_warnings(action="ignore"):
+    with ignoring(Warning):
         result = open_raster(cube.path)
         recorded = json.loads(result.attrs["cmlptr_settings"])
         return _same_fusing(recorded, job) and _same_storage(cube) and _fits(result, pair)

@@ -31,15 +31,15 @@ def join(address: str, wait: float) -> Client:
     try:
         asyncio.run(asyncio.wait_for(_greet(address), timeout))
         client = Client(address)
-    except (OSError, MemoryError):  # Another kind of server's reply reads as a vast length.
+    except (OSError, MemoryError) as error:  # A foreign reply reads as a vast length.
         raise CmlptrError(
             f"the scheduler at {name} did not answer within {timeout:g} s;"
             " check --scheduler, or leave it out to work on this machine"
-        ) from None
+        ) from error
     except (ValueError, TypeError, RuntimeError, OverflowError) as error:
         raise CmlptrError(
             f"cannot join --scheduler {name} ({error}); give an address such as tcp://HOST:8786"
-        ) from None
+        ) from error
     try:
         _wait_for_a_worker(client, name, wait)
         _check_versions(client)

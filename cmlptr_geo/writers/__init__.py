@@ -8,6 +8,7 @@ from typing import Any
 
 import xarray as xr
 
+from cmlptr_geo.core.open_files import close_idle
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers.commit.locks import reserved
 from cmlptr_geo.writers.commit.target import check_target, local_path, replacing
@@ -53,6 +54,10 @@ def write(
     raster = replace(raster, scheduler=scheduler, peak=peak or raster.peak)
     kind = kind or format_of(path)
     check_format(path, settings, kind)
+    close_idle()  # Windows replaces no open file, and the old output may have been read just now.
     check_target(path, settings, raster.inputs, kind)
-    _WRITERS[kind](raster, path, settings, progress)
+    try:
+        _WRITERS[kind](raster, path, settings, progress)
+    finally:
+        close_idle()
     return path

@@ -39,6 +39,8 @@ def _map_info(raster: Raster, probe: Path) -> dict[str, str]:
     with rasterio.Env(GDAL_PAM_ENABLED="NO"):
         created(probe, "ENVI", raster, Storage("int16"), width=1, height=1, count=1).close()
     header = probe.with_suffix(".hdr").read_text("utf-8")
+    if raster.crs and raster.crs.is_projected and raster.crs.linear_units == "US survey foot":
+        header = header.replace("units=Feet", "units=US Feet")  # or GDAL reads international feet
     return dict(re.findall(r"(?m)^(map info|projection info) = (\{.*\})$", header))
 
 

@@ -8,8 +8,11 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+import xarray as xr
 from scipy import ndimage
+from zarr.storage import ObjectStore
 
+from cmlptr_geo import open_raster
 from tests.jobs.commands import (
     PATIENCE,
     SMALL_TILES,
@@ -47,6 +50,33 @@ def test_batch(tmp_path):
 def test_existing_client(scene, pair, out):
     run("existing_client.py", *pair, out)
     assert rms_error(pixels(out) * 1e-4, scene.truth) < rms_error(upsampled(scene), scene.truth)
+
+
+def test_workers_write_zarr_to_an_object_store(pair, clean, monkeypatch):
+    moto, boto3 = pytest.importorskip("moto.server"), pytest.importorskip("boto3")
+    stores = pytest.importorskip("obstore.store")
+    server = moto.ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
+    server.start()
+    try:
+        for name, value in {
+            "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+            "AWS_ALLOW_HTTP": "true",
+            "AWS_ACCESS_KEY_ID": "dummy",
+            "AWS_SECRET_ACCESS_KEY": "dummy",
+            "AWS_REGION": "us-east-1",
+        }.items():
+            monkeypatch.setenv(name, value)
+        endpoint = os.environ["AWS_ENDPOINT_URL"]
+        boto3.Session().client("s3", endpoint_url=endpoint).create_bucket(Bucket="scenes")
+        run("object_store.py", *pair, "s3://scenes/fused.zarr", "--tile", 32)
+        store = ObjectStore(stores.from_url("s3://scenes/fused.zarr"), read_only=True)
+        fused = xr.open_zarr(store)["fused"].load()
+    finally:
+        server.stop()
+    expected = open_raster(clean)
+    np.testing.assert_array_equal(fused, expected)
+    np.testing.assert_allclose(fused["wavelength"], expected["wavelength"])
+    assert (fused.rio.crs, fused.rio.transform()) == (expected.rio.crs, expected.rio.transform())
 
 
 def test_separate_scheduler(pair, clean, out):

@@ -29,7 +29,10 @@ if "changed" in sys.argv and "--resume" in sys.argv:
 STALLING = """
 import re, sys, time
 sys.path[:] = {path}
+import dask
 from cmlptr_geo.cli import main
+
+dask.config.set(scheduler="sync")  # A signal ends only the main thread's sleep.
 
 class Stalling:
     def write(self, text):

@@ -1,5 +1,9 @@
+import shutil
+import subprocess
 import warnings
+from xml.etree import ElementTree
 
+import dask.array as da
 import numpy as np
 import pystac
 import pytest
@@ -13,6 +17,7 @@ from rasterio.errors import NotGeoreferencedWarning
 from rio_cogeo import cog_validate
 from spectral.io import envi
 
+from cmlptr_geo import open_raster
 from tests.writers.arrays import GRID, NAMES, WAVELENGTHS, assert_holds, labelled, pixels, write
 
 
@@ -185,3 +190,68 @@ def test_images_of_one_stem_keep_their_own_descriptions(tmp_path):
     assert {file: file.read_bytes() for file in before} == before
     assert_holds(tmp_path / "out.bil", pixels(seed=2))
     assert_holds(tmp_path / "out.bip", pixels(seed=2))
+
+
+@pytest.mark.parametrize("code", [2229, 2222], ids=["US survey feet", "international feet"])
+def test_envi_keeps_its_kind_of_feet(tmp_path, code):
+    path = write(labelled(pixels(), crs=f"EPSG:{code}"), tmp_path / "out.bsq")
+    with rasterio.open(path) as image:
+        assert image.crs.to_epsg() == code
+
+
+def test_int16_envi_is_scaled_once_by_every_reader(tmp_path):
+    path = write(labelled(pixels()), tmp_path / "out.bsq", dtype="int16")
+    spectrum = envi.open(tmp_path / "out.hdr", path).read_pixel(80, 90)
+    np.testing.assert_allclose(spectrum[:3], pixels()[:3, 80, 90], atol=1e-4)
+    np.testing.assert_allclose(open_raster(path), pixels(), atol=1e-4)
+
+
+def test_an_output_leaves_no_sidecar_that_another_image_would_take(tmp_path):
+    source = write(labelled(pixels()), tmp_path / "x.tif")
+    (tmp_path / "x.qml").unlink()
+    path = write(open_raster(source), tmp_path / "x.bsq", dtype="int16")
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["x.bsq", "x.bsq.hdr", "x.tif"]
+    np.testing.assert_allclose(open_raster(path), pixels(), atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["a--b.tif", "out.vrt", "out.bil"])
+@pytest.mark.parametrize("chunks", [(5, 64, 64), (2, 50, 33)], ids=str)
+def test_the_style_stretches_true_colour(tmp_path, name, chunks):
+    values = pixels() * np.float32([0.2, 0.5, 1, 1, 1])[:, None, None]
+    path = write(labelled(da.from_array(values, chunks)), tmp_path / name, dtype="int16")
+    renderer = ElementTree.parse(path.with_suffix(".qml")).find("pipe/rasterrenderer")
+    for colour, band in (("red", 2), ("green", 1), ("blue", 0)):
+        assert renderer.get(f"{colour}Band") == str(band + 1)
+        stretch = renderer.find(f"{colour}ContrastEnhancement")
+        limits = [float(stretch.findtext(end)) for end in ("minValue", "maxValue")]
+        assert limits == pytest.approx(np.nanpercentile(values[band], (2, 98)), abs=0.02)
+
+
+def test_the_style_follows_its_output_until_the_user_saves_one(tmp_path):
+    path, style = tmp_path / "out.tif", tmp_path / "out.qml"
+    write(labelled(pixels()), path)
+    write(labelled(pixels()), path, overwrite=True, bands="4,5")
+    assert ElementTree.parse(style).find("pipe/rasterrenderer").get("grayBand") == "2"
+    style.write_text("<qgis/>")
+    write(labelled(pixels()), path, overwrite=True)
+    assert style.read_text() == "<qgis/>"
+
+
+@pytest.mark.skipif(not shutil.which("gdallocationinfo"), reason="needs GDAL's own tools")
+@pytest.mark.parametrize("bands", ["1-5", "1"])
+def test_gdals_tools_see_the_nodata_of_a_compact_output(tmp_path, bands):
+    def run(*words):
+        done = subprocess.run(list(map(str, words)), capture_output=True, text=True, check=True)
+        assert not done.stderr
+        return done.stdout
+
+    path = write(labelled(pixels()), tmp_path / "out.vrt", bands=bands)
+    expected = pixels()[: int(bands[-1])]
+    for row, column in ((3, 3), (80, 90)):
+        found = run("gdallocationinfo", "-valonly", path, column, row).split()
+        np.testing.assert_allclose(list(map(float, found)), expected[:, row, column], atol=0.02)
+    for tool in ("gdal_translate", "gdalwarp"):
+        run(tool, "-q", "-ot", "Float64", path, tmp_path / f"{tool}.tif")
+        assert_holds(tmp_path / f"{tool}.tif", expected, 0.04)
+    run("gdal_translate", "-q", "-outsize", 75, 50, "-r", "average", path, tmp_path / "half.tif")
+    assert_holds(tmp_path / "half.tif", expected.reshape(-1, 50, 2, 75, 2).mean((2, 4)), 0.04)

@@ -1,4 +1,5 @@
 import json
+import runpy
 import signal
 import subprocess
 import sys
@@ -8,8 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from rasterio.errors import RasterioIOError
 
 from cmlptr_geo import CmlptrError, CmlptrWarning
+from cmlptr_geo.core.compiling import compiled
 from cmlptr_geo.writers import streaming
 from cmlptr_geo.writers.commit.journal import CannotResume
 from tests.jobs.commands import names_in
@@ -206,6 +209,36 @@ def test_a_full_disk_is_one_line_and_can_be_resumed(tmp_path, name, room, settin
     assert_holds(path, pixels(seed=1))
     resume(labelled(pixels()), path, overwrite=True, **settings)
     assert_holds(path, pixels())
+
+
+def test_another_fault_of_gdal_is_not_called_a_full_disk(tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise RasterioIOError("no such codec")
+
+    monkeypatch.setattr("rasterio.shutil.copy", fail)
+    with pytest.raises(CmlptrError, match=r"no such codec.*resume") as caught:
+        write(labelled(pixels()), tmp_path / "out.tif", cog=True)
+    assert "room" not in str(caught.value)
+    assert isinstance(caught.value.__cause__.__cause__, RasterioIOError)
+
+
+def test_a_fault_of_the_program_stays_itself_and_names_the_way_on(tmp_path):
+    def progress(done, total):
+        return {0: None, 1: None}[done]
+
+    with pytest.raises(KeyError) as caught:
+        write(labelled(pixels()), tmp_path / "out.tif", progress)
+    assert caught.value.__notes__ == [
+        "add `resume=True` to keep the tiles that are finished (2 so far)"
+    ]
+
+
+def test_a_kernel_runs_although_its_cache_has_no_room(tmp_path):
+    (tmp_path / "kernel.py").write_text("def twice(x):\n    return 2 * x\n")
+    twice = compiled(runpy.run_path(str(tmp_path / "kernel.py"))["twice"])
+    with files_limited_to(10):
+        found = twice(21)
+    assert found == 42 and not list(tmp_path.rglob("*.nbc"))
 
 
 @pytest.mark.parametrize("name", ["out.vrt", "out.bsq", "out.bip"])

@@ -49,12 +49,14 @@ def vrt_text(
 
 
 def _add_sum(band: Element, terms: list[tuple[str, int, np.float32]], offset: np.float32) -> None:
-    if len(terms) > 1:  # GDAL's sum of one term is nodata
-        band.set("subClass", "VRTDerivedRasterBand")
-        _add(band, "PixelFunctionType", "sum")
-        _add(band, "PixelFunctionArguments", propagateNoData="true")  # GDAL 3.12 must be told
-        # Otherwise the sum has the caller's type, and a complex one ignores nodata.
-        _add(band, "SourceTransferType", "Float32")
+    # GDAL's sum of one term is nodata, and a plain source would lose it in a complex type.
+    if len(terms) == 1:
+        terms = [*terms, (*terms[0][:2], np.float32(0))]
+    band.set("subClass", "VRTDerivedRasterBand")
+    _add(band, "PixelFunctionType", "sum")
+    _add(band, "PixelFunctionArguments", propagateNoData="true")  # GDAL 3.12 must be told
+    # Otherwise the sum has the caller's type, and gdallocationinfo's is complex.
+    _add(band, "SourceTransferType", "Float32")
     first, *_ = (_add_source(band, *term) for term in terms)
     _add(first, "ScaleOffset", _number(offset))
     _add(first, "NODATA", str(INT16_NODATA))  # one NaN makes the sum NaN

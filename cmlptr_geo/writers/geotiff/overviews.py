@@ -5,7 +5,6 @@ from __future__ import annotations
 import errno
 import os
 import shutil
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,6 +17,7 @@ from rasterio.enums import Resampling
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from cmlptr_geo.core.factors import Tile
+from cmlptr_geo.core.quiet import ignoring
 from cmlptr_geo.writers.computing import Index
 from cmlptr_geo.writers.geotiff.options import DEFAULT_BLOCK
 
@@ -60,7 +60,7 @@ def add_overviews(path: Path, options: Mapping[str, str]) -> None:
     }
     with (
         _gdal_writing(path, path.stat().st_size // 2, GDAL_NUM_THREADS="ALL_CPUS", **levels),
-        warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
+        ignoring(NotGeoreferencedWarning),
         rasterio.open(path, "r+") as image,
     ):
         image.build_overviews(reductions(image.shape), Resampling.average)
@@ -79,14 +79,22 @@ def copy_as_cog(path: Path, cog: Path, options: Mapping[str, str]) -> None:
 
 @contextmanager
 def _gdal_writing(path: Path, size: int, **config: str) -> Iterator[None]:
+    """For work that writes up to `size` bytes beside `path`."""
     # On a full disk libtiff prints a line for every block, so look first.
-    if shutil.disk_usage(path.parent).free < size:
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    _check_room(path, size)
     try:
         with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, **config):
             yield
     except (CPLE_BaseError, RasterioError) as error:
-        raise OSError(errno.ENOSPC, f"GDAL failed ({error})") from error
+        # GDAL's errors carry no errno, so the disk is asked whether it is to blame.
+        _check_room(path, size)
+        _check_whole(path)
+        raise OSError(f"GDAL failed while making the overviews ({error})") from error
+
+
+def _check_room(path: Path, size: int) -> None:
+    if shutil.disk_usage(path.parent).free < size:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
 def _check_whole(path: Path) -> None:

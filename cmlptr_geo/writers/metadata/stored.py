@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import math
-import warnings
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import numpy as np
 import rasterio
 from rasterio.errors import RasterioError
 
+from cmlptr_geo.core.quiet import ignoring
 from cmlptr_geo.writers.commit.journal import unfinished_run
 from cmlptr_geo.writers.formats import ZARR, format_of
 from cmlptr_geo.writers.metadata.sidecars import parts_of
@@ -30,7 +30,7 @@ def finished_tags(path: Path) -> dict[str, str]:
     """None of them if the output is missing, unreadable or cut short."""
     with (
         suppress(OSError, ValueError, RasterioError),
-        warnings.catch_warnings(action="ignore"),
+        ignoring(Warning),
     ):
         if format_of(path) is ZARR:
             return dict(json.loads((path / ".zattrs").read_bytes()))

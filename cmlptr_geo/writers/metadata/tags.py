@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from rasterio.errors import NotGeoreferencedWarning
 from rasterio.io import DatasetWriter, MemoryFile
 
 from cmlptr_geo.core.bands import Bands
+from cmlptr_geo.core.quiet import ignoring
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.writers.quantise import Storage
 from cmlptr_geo.writers.raster import Raster
@@ -48,7 +48,7 @@ def skeleton(raster: Raster, storage: Storage, options: Mapping[str, str]) -> by
     with rasterio.Env(GDAL_PAM_ENABLED="NO"), MemoryFile() as file:
         with created(file.name, "GTiff", raster, storage, **sparse) as image:
             _describe(image, raster, storage)
-        with warnings.catch_warnings(action="ignore"), file.open() as image:
+        with ignoring(Warning), file.open() as image:
             if raster.crs and not image.crs:  # GDAL says nothing, and would use a sidecar
                 raise CmlptrError(
                     f"GeoTIFF cannot hold the coordinate system {raster.crs.to_proj4()}; "
@@ -64,7 +64,7 @@ def created(
     count, height, width = raster.data.shape
     profile = {"width": width, "height": height, "count": count, "dtype": storage.dtype}
     profile |= {"nodata": storage.nodata, "crs": raster.crs, "transform": raster.transform}
-    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+    with ignoring(NotGeoreferencedWarning):
         return rasterio.open(path, "w", driver, **profile | options)
 
 
