@@ -69,6 +69,7 @@ def assert_same_keys(shown, written):
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("QGIS_CUSTOM_CONFIG_PATH", str(tmp_path))
     matplotlib.use("agg")
     make_scene((72, 72), noise=0.002).save(tmp_path)
     namespace = {"__name__": "__main__"}

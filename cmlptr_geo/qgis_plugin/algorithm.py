@@ -23,8 +23,7 @@ from qgis.core import (
     QgsProcessingParameterString,
 )
 
-from . import command, inputs
-from .style import UncertaintyStyle
+from . import command, inputs, style
 
 PROGRAM_SETTING = "CMLPTR_PROGRAM"
 
@@ -36,6 +35,7 @@ _OPTIONS = [
 ]
 _RASTERS = ("HSI", "MSI")
 _OUTPUT_FLAGS = {"OUTPUT": "--output", "UNCERTAINTY": "--uncertainty", "REPORT": "--report"}
+_STYLES = {"OUTPUT": style.true_colour, "UNCERTAINTY": style.error_colours}
 _HELP = """\
 Gives every band of a coarse hyperspectral cube (EnMAP, PRISMA, EMIT, AVIRIS) the pixel size of a \
 sharp image of the same place (Sentinel-2, Landsat, aerial).
@@ -73,7 +73,7 @@ class FuseAlgorithm(QgsProcessingAlgorithm):
                 "MSI", "Fine images", QgsProcessing.TypeRaster, optional=True
             ),
             QgsProcessingParameterString(
-                "CATALOG", f"Or a catalogue: {catalogs} or a STAC URL", optional=True
+                "CATALOG", f"Or a catalogue: {catalogs}, URL", optional=True
             ),
             QgsProcessingParameterFeatureSource(
                 "AREA", "Area of interest", [QgsProcessing.TypeVectorPolygon], optional=True
@@ -148,11 +148,15 @@ class FuseAlgorithm(QgsProcessingAlgorithm):
         except command.CommandFailed as failure:
             if not feedback.isCanceled():
                 raise QgsProcessingException(str(failure)) from None
+            if failure.code != "interrupted":
+                feedback.pushWarning(str(failure))
             feedback.pushInfo("Cancelled. Run again with the same output to keep finished tiles.")
             context.setLayersToLoadOnCompletion({})
             return {}
-        if context.willLoadLayerOnCompletion(uncertainty := outputs.get("UNCERTAINTY", "")):
-            context.layerToLoadOnCompletionDetails(uncertainty).setPostProcessor(UncertaintyStyle())
+        for name, apply in _STYLES.items():
+            if context.willLoadLayerOnCompletion(outputs.get(name, "")):
+                details = context.layerToLoadOnCompletionDetails(outputs[name])
+                details.setPostProcessor(style.LayerStyle(apply))
         return outputs
 
     def _outputs(self, values: dict[str, Any], context: QgsProcessingContext) -> dict[str, str]:
@@ -197,8 +201,6 @@ class FuseAlgorithm(QgsProcessingAlgorithm):
             elif event["event"] == "progress" and event["output"] in names:
                 if event["output"] != writing:
                     writing = event["output"]
-                    feedback.setProgressText(
-                        f"Writing {writing}: {event['done']} of {event['total']} tiles are done"
-                    )
+                    feedback.setProgressText(f"Writing {writing}")
                 share = event["done"] / max(event["total"], 1)
                 feedback.setProgress(100 * (names.index(writing) + share) / len(names))

@@ -1,44 +1,57 @@
-"""How the uncertainty appears on the map. The result has a style of its own, in its .qml file."""
+"""How the result and its uncertainty appear on the map."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from qgis.core import (
     QgsColorRampShader,
     QgsProcessingContext,
     QgsProcessingLayerPostProcessorInterface,
+    QgsProject,
     QgsRasterLayer,
     QgsSingleBandPseudoColorRenderer,
     QgsStyle,
 )
 
 _RAMP = "Magma"
-_HIGHEST_QUANTILE = 0.98
+_QUANTILES = 0.02, 0.98
 _SAMPLE_PIXELS = 250_000
 
 
-class UncertaintyStyle(QgsProcessingLayerPostProcessorInterface):
-    """Colours the predicted error, and unticks the layer so that it does not hide the result."""
+class LayerStyle(QgsProcessingLayerPostProcessorInterface):
+    """Calls `apply` on a layer once QGIS has added it to the project."""
 
-    _alive: list[UncertaintyStyle] = []  # noqa: RUF012 (QGIS keeps no Python reference to one)
+    _alive: list[LayerStyle] = []  # noqa: RUF012 (QGIS keeps no Python reference to one)
 
-    def __init__(self) -> None:
+    def __init__(self, apply: Callable[[QgsRasterLayer, QgsProject], None]) -> None:
         super().__init__()
+        self._apply = apply
         self._alive.append(self)
 
     def postProcessLayer(
         self, layer: QgsRasterLayer, context: QgsProcessingContext, _: Any
     ) -> None:
-        provider = layer.dataProvider()
-        highest = provider.cumulativeCut(1, 0, _HIGHEST_QUANTILE, sampleSize=_SAMPLE_PIXELS)[1]
-        ramp = QgsStyle.defaultStyle().colorRamp(_RAMP)
-        if ramp is not None and highest > 0:
-            renderer = QgsSingleBandPseudoColorRenderer(provider, 1)
-            renderer.setClassificationMin(0)
-            renderer.setClassificationMax(highest)
-            renderer.createShader(ramp, QgsColorRampShader.Interpolated)
-            layer.setRenderer(renderer)
-        project = context.project()
-        if project and (entry := project.layerTreeRoot().findLayer(layer)) is not None:
-            entry.setItemVisibilityChecked(False)
+        self._apply(layer, context.project() or QgsProject.instance())
+        layer.triggerRepaint()
+
+
+def true_colour(layer: QgsRasterLayer, _: QgsProject) -> None:
+    """Processing does not read the .qml file beside an output by itself."""
+    layer.loadDefaultStyle()
+
+
+def error_colours(layer: QgsRasterLayer, project: QgsProject) -> None:
+    """Colour the predicted error, and untick the layer so that it does not hide the result."""
+    provider = layer.dataProvider()
+    low, high = provider.cumulativeCut(1, *_QUANTILES, sampleSize=_SAMPLE_PIXELS)
+    ramp = QgsStyle.defaultStyle().colorRamp(_RAMP)
+    if ramp is not None and high > low:
+        renderer = QgsSingleBandPseudoColorRenderer(provider, 1)
+        renderer.setClassificationMin(low)
+        renderer.setClassificationMax(high)
+        renderer.createShader(ramp, QgsColorRampShader.Interpolated)
+        layer.setRenderer(renderer)
+    if (entry := project.layerTreeRoot().findLayer(layer)) is not None:
+        entry.setItemVisibilityChecked(False)

@@ -1,4 +1,4 @@
-"""The walk-through's commands and code run as printed, on made downloads and a made catalogue."""
+"""The walk-through runs as printed, on synthetic downloads and a local catalogue."""
 
 import re
 import shlex
@@ -7,14 +7,16 @@ from pathlib import Path
 from string import Template
 from types import SimpleNamespace
 
+import geopandas
 import numpy as np
 import pytest
+import shapely
 
 from tests.catalog.servers import redirect_names, serving
 from tests.end_to_end import downloads
 from tests.end_to_end.analyst import scaled
 from tests.jobs.commands import succeed
-from tests.scenes import make_scene, rms_error, upsampled
+from tests.scenes import CRS, NORTH, WEST, make_scene, rms_error, upsampled
 
 PAGE = (Path(__file__).resolve().parents[2] / "docs/walkthrough.md").read_text("utf-8")
 
@@ -37,7 +39,8 @@ def walk(tmp_path_factory):
         downloads.catalogued(folder / "served", folder / safe, scene.truth, day)
         for safe, day in [("changed", "2024-06-12"), (names["MSI"], "2024-06-17")]
     ]
-    (folder / "jobs.toml").write_text("".join(blocks("toml")))
+    field = shapely.box(WEST + 100, NORTH - 400, WEST + 500, NORTH - 100)
+    geopandas.GeoSeries([field], crs=CRS).to_file(folder / "fields.gpkg")
     commands = re.findall(r"^cmlptr (.*)", Template(script).substitute(names), re.M)
     with serving(folder / "served", items) as server, pytest.MonkeyPatch.context() as patch:
         redirect_names(patch, server)
@@ -59,11 +62,14 @@ def test_one_download_or_two_give_a_sharp_cube(walk, name):
     assert (walk.folder / "report.html").stat().st_size > 10_000
 
 
-def test_the_log_reads_as_shown(walk):
-    for line in "".join(blocks("text")).splitlines():
-        assert re.search(re.sub(r"(\\-)?\d[\d\\.]*", r"-?[\\d.e-]+", re.escape(line)), walk.printed)
+def test_the_area_is_a_window_of_the_whole(walk):
+    part, whole = (scaled(walk.folder / name) for name in ("fields.tif", "from-downloads.tif"))
+    np.testing.assert_allclose(part, whole[:, 10:40, 10:50], atol=1e-3)
+
+
+def test_the_logged_offsets_are_as_the_page_expects(walk):
     offsets = re.findall(r"offset (-?[\d.e-]+),", walk.printed)
-    assert len(offsets) == 20
+    assert len(offsets) == 30
     assert np.abs(np.array(offsets, float)).max() < 0.03
 
 

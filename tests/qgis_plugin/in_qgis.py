@@ -123,6 +123,8 @@ class Plugin(unittest.TestCase):
         for (east, south), has_data in [((150, 150), True), ((550, 450), False)]:
             point = core.QgsPointXY(WEST + east, NORTH - south)
             self.assertEqual(fused.dataProvider().sample(point, 1)[1], has_data)
+        red, green, blue = fused.renderer().usesBands()
+        self.assertTrue(red > green > blue)
         self.assertEqual(uncertainty.renderer().type(), "singlebandpseudocolor")
         self.assertTrue(any("--psf-fwhm 1.8" in text for text in feedback.warnings))
         self.assertIn(50, feedback.percents)
@@ -137,11 +139,12 @@ class Plugin(unittest.TestCase):
         feedback = Feedback()
         feedback.progressChanged.connect(lambda percent: percent > 30 and feedback.cancel())
         self.assertEqual(self.fuse(feedback, **values), {})
+        self.assertEqual(feedback.warnings, [])  # It stopped by itself, and was not killed.
         self.assertFalse((HERE / "resumed.tif").exists())
         self.use("")
         feedback = Feedback()
         self.fuse(feedback, **values)
-        self.assertRegex("\n".join(feedback.lines), "resumed.tif: [3-9] of 9 tiles are done")
+        self.assertRegex("\n".join(feedback.lines), "resumed.tif: [3-9] of 9 tiles are kept")
 
     def test_a_refusal_is_the_commands_own_message(self):
         with self.assertRaisesRegex(core.QgsProcessingException, "^--hsi-scale must be above 0"):
@@ -187,6 +190,8 @@ class Plugin(unittest.TestCase):
 
     def test_the_dialog_left_as_it_opens_adds_no_setting(self):
         self.use("recorder")
+        utils.iface.activeLayer.return_value = triangle()
+        self.addCleanup(setattr, utils.iface.activeLayer, "return_value", None)
         dialog = processing.createAlgorithmDialog("cmlptr:fuse", {"HSI": HSI, "MSI": [MSI]})
         dialog.runAlgorithm()  # on another thread, as when Run is clicked
         while application.taskManager().countActiveTasks():

@@ -27,7 +27,7 @@ if "changed" in sys.argv and "--resume" in sys.argv:
 """
 # The real command, which waits after a third of its tiles until it is stopped.
 STALLING = """
-import re, sys, time
+import os, re, select, signal, sys
 sys.path[:] = {path}
 import dask
 from cmlptr_geo.cli import main
@@ -39,11 +39,13 @@ class Stalling:
         print(text, end="", file=sys.__stderr__, flush=True)
         if re.search('"done": [3-9]', text) and not vars(self):
             self.stalled = True
-            time.sleep({patience})
+            select.select([signalled], [], [], {patience})
 
     def __getattr__(self, name):
         return getattr(sys.__stderr__, name)
 
+signalled, wakeup = os.pipe2(os.O_NONBLOCK)
+signal.set_wakeup_fd(wakeup)
 sys.stderr = Stalling()
 main()
 """
