@@ -35,6 +35,7 @@ _ENOUGH_LINES = 96
 # The right phase leaves this much less unexplained than the worst.
 _CONTRAST = 0.3
 _BETTER_THAN_SMOOTH = 0.05
+_SIGNAL_COMPONENTS = 8
 _EDGE = 20  # typical steps
 _BLURRED = 0.7  # upsampled bands hold under 0.5 of their detail
 _REPEATED = 0.7  # repeated pixels change less than this share as often as measured ones
@@ -99,7 +100,7 @@ def at_native_resolution(cube: InputImage) -> InputImage:
     if _is_merely_smooth(upsampling, samples, list(found)):
         return cube
     if _has_twin_kernel(upsampling):
-        upsampling = upsampling.by("bilinear")  # the rest becomes part of the estimated PSF
+        upsampling = _twin_with_white_noise(upsampling, samples, np.flatnonzero(cube.bands.good))
     axes = (upsampling.down, grid.shape[0]), (upsampling.across, grid.shape[1])
     (top, rows), (left, cols) = (_native_indices(axis, size) for axis, size in axes)
     transform = grid.transform @ upsampling.to_stack @ Affine.translation(left, top)
@@ -218,6 +219,30 @@ def _is_merely_smooth(
 def _unexplained(lines: np.ndarray, basis: np.ndarray) -> float:
     span = np.linalg.qr(basis)[0]
     return float(np.square(lines - span @ (span.T @ lines)).sum())
+
+
+def _twin_with_white_noise(
+    found: Upsampling, samples: list[tuple[Window, np.ndarray]], bands: np.ndarray
+) -> Upsampling:
+    """Of twin kernels, the one that leaves a cube's noise uncorrelated between native pixels. The
+    other sharpens or blurs it. Noise is what the leading principal components do not explain."""
+
+    def correlation(twin: Upsampling) -> float:
+        products = squares = 0.0
+        for square, values in samples:
+            native = twin.inverted(values[bands], square)[:, 4:-4:2, 4:-4:2]
+            native = native[np.isfinite(native).any(axis=(1, 2))]
+            if native.size and len(native) > _SIGNAL_COMPONENTS and np.isfinite(native).all():
+                pixels = native.reshape(len(native), -1).astype(float)
+                pixels -= pixels.mean(axis=1, keepdims=True)
+                signal = np.linalg.svd(pixels, full_matrices=False)[0][:, :_SIGNAL_COMPONENTS]
+                noise = (pixels - signal @ (signal.T @ pixels)).reshape(native.shape)
+                products += (noise[:, 1:] * noise[:, :-1]).sum()
+                products += (noise[:, :, 1:] * noise[:, :, :-1]).sum()
+                squares += 2 * np.square(noise).sum()
+        return abs(products) / squares if squares else 0.0
+
+    return min((found.by("bilinear"), found.by("cubic")), key=correlation)
 
 
 def _has_twin_kernel(found: Upsampling) -> bool:

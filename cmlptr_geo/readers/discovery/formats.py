@@ -50,7 +50,7 @@ from cmlptr_geo.readers.stac import scene as stac
 from cmlptr_geo.readers.stacking.times import time_in_file_name
 from cmlptr_geo.readers.storage.archives import is_archive
 from cmlptr_geo.readers.storage.failures import failures_named
-from cmlptr_geo.readers.storage.files import File, matching, natural_order
+from cmlptr_geo.readers.storage.files import File, listing_once, matching, natural_order
 from cmlptr_geo.settings import ReadSettings
 
 _SELF_DESCRIBING = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\0\0\0\x0c", b"\x89PNG")
@@ -67,7 +67,8 @@ def find_products(inputs: Sequence[Any], settings: ReadSettings) -> list[Product
     `inputs` are Files, or STAC items in memory. The band files of a known product come back as
     one; any other raster is a product of its own. Every file that is not used is accounted for.
     """
-    return _open_all(inputs, settings, listed=True)
+    with listing_once():
+        return _open_all(inputs, settings, listed=True)
 
 
 @contextmanager

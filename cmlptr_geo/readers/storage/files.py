@@ -8,11 +8,12 @@ import os
 import posixpath
 import re
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path, PurePosixPath
-from typing import IO, TypeVar
+from typing import IO, Any, TypeVar
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
@@ -28,6 +29,7 @@ _FOR_GDAL = re.compile(r"[a-zA-Z][\w+]+://|/vsi\w+[/?]|[A-Z][A-Z0-9_]{2,}:")
 _PRODUCT_DEPTH = 6  # a SAFE's bands lie five folders down
 ZARR_MARKS = ("zarr.json", ".zgroup")
 T = TypeVar("T")
+_listings: ContextVar[dict[str, Any] | None] = ContextVar("folder_listings", default=None)
 
 
 @dataclass(frozen=True)
@@ -172,27 +174,32 @@ class File:
         return Path(self.path).is_file()
 
     def siblings(self) -> list[File]:
-        if self.member:
-            folder = posixpath.dirname(self.member)
-            files = File(self.path).contents()
-            return [file for file in files if posixpath.dirname(file.member or "") == folder]
-        if not self.is_local:
-            return []
-        try:
-            with os.scandir(Path(self.path).parent) as entries:
-                return [File(path) for path in sorted(e.path for e in entries if e.is_file())]
-        except OSError:
-            return []
+        return list(self._listing()[0].values())
 
     def sibling(self, *names: str) -> File | None:
         """The first of these names that is found in this file's folder, in any letter case."""
-        if not self.is_local:
-            return None
-        files = self.siblings()
-        exact = {PurePosixPath(file.member or Path(file.path).name).name: file for file in files}
-        folded = {name.casefold(): file for name, file in exact.items()}
+        exact, folded = self._listing()
         found = (exact.get(name) or folded.get(name.casefold()) for name in names)
         return next((file for file in found if file), None)
+
+    def _listing(self) -> tuple[dict[str, File], dict[str, File]]:
+        """The files in this one's folder, by their names as they are and in lower case."""
+        listings = _listings.get()
+        if listings is not None and self.folder in listings:
+            return listings[self.folder]
+        exact = {}
+        if self.member:
+            for file in File(self.path).contents():
+                folder, name = posixpath.split(file.member or "")
+                if folder == posixpath.dirname(self.member):
+                    exact[name] = file
+        elif self.is_local:
+            with suppress(OSError), os.scandir(Path(self.path).parent) as entries:
+                exact = dict(sorted((e.name, File(e.path)) for e in entries if e.is_file()))
+        listing = exact, {name.casefold(): file for name, file in exact.items()}
+        if listings is not None:
+            listings[self.folder] = listing
+        return listing
 
     def contents(self) -> list[File]:
         """Every file in this folder or archive, without the hidden ones that desktops add.
@@ -205,6 +212,16 @@ class File:
         else:
             files = [File(self.path, name) for name in members(self.path)]
         return sorted((file for file in files if not file.name.startswith(".")), key=natural_order)
+
+
+@contextmanager
+def listing_once() -> Iterator[None]:
+    """Within this, a folder is listed once, however many of its files look for a sidecar."""
+    token = _listings.set({})
+    try:
+        yield
+    finally:
+        _listings.reset(token)
 
 
 def expand(location: str | os.PathLike[str]) -> list[File]:
