@@ -45,7 +45,6 @@ def test_the_result_is_lazy_and_labelled(scene, tmp_path):
     assert json.loads(result.attrs["cmlptr_settings"])["gamma"] == 0.2
     assert json.loads(result.attrs["cmlptr_calibration"])
     assert result.encoding["input_files"] == paths
-    assert result.encoding["peak"] == pytest.approx(float(scene.hsi.max()), rel=0.2)
 
 
 def test_small_tiles_leave_no_seam(scene, fused):

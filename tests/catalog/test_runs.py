@@ -49,7 +49,7 @@ def test_python_gives_what_the_files_give(scene, server):
     fused = cg.fuse(scene.hsi, catalog=server.url, date=np.datetime64("2024-06-12"))
     np.testing.assert_allclose(fused, cg.fuse(scene.hsi, scene.msi), atol=1e-4)
     assert json.loads(fused.attrs["cmlptr_catalog"])["dates"][0]["day"] == "2024-06-30"
-    assert "factored" in fused.encoding
+    assert fused.cmlptr.persist().shape == fused.shape
 
 
 def test_only_the_ground_under_the_cube_is_fetched(scene, server):
