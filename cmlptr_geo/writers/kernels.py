@@ -1,10 +1,12 @@
-"""The loops that touch every stored value, compiled. Numba is slow to import, so load this late."""
+"""The loops that touch every stored value, compiled."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from cmlptr_geo.core.compiling import compiled
+
+LONGEST_RUN = 256  # of one byte, in a code of `deflate_exponents`
 
 
 @compiled
@@ -47,40 +49,44 @@ def deflate_exponents(steps: np.ndarray, codes: np.ndarray, out: np.ndarray) -> 
     """Two DEFLATE blocks (RFC 1951) for each row of `difference_planes`. Returns their length.
 
     The first holds the exponents, run-length coded. The second stores the mantissas as they are.
-    `codes` has the bits, and their count, of each byte and then of each length of run.
+    `codes[byte, n]` has the bits for n times that byte, above 8 bits that count them. The loops
+    over pixels and runs do not branch, since no processor could predict a noisy image.
     """
     height, width = steps.shape[0], steps.shape[1] // 4
-    end = 0
+    starts = np.empty(width + 1, np.uint32)
+    end, one = np.uint64(0), np.uint64(1)  # unsigned indices need no test for being negative
     for row in range(height):
-        line = steps[row]
-        bits, count = 0b010, 3  # a block in the fixed code
-        column = 0
-        while column < width:
-            symbol, run = int(line[column]), 0
-            if column:
-                most = min(width - column, 257)
-                while run < most and line[column + run] == line[column - 1]:
-                    run += 1
-            if run >= 3:
-                symbol = 256 + run
-            column += run if run >= 3 else 1
-            bits |= codes[symbol, 0] << count
-            count += codes[symbol, 1]
-            for byte in range(3):  # as many as can be whole; a loop of fixed length is quicker
-                out[end + byte] = bits >> 8 * byte
-            end += count // 8
-            bits >>= count - count % 8
-            count %= 8
-        bits |= (row == height - 1) << count + 7  # 7 zeros end the block; is the next the last?
-        for _ in range((count + 10 + 7) // 8):
+        line, runs = steps[row], np.uint64(0)
+        for first in range(0, width, LONGEST_RUN):
+            piece, previous = line[first : min(first + LONGEST_RUN, width)], -1
+            for column in range(len(piece)):
+                starts[runs] = first + column
+                runs += np.uint64(piece[column] != previous)
+                previous = piece[column]
+        starts[runs] = width
+
+        bits, count = np.uint64(0b010), np.uint64(3)  # a block in the fixed code
+        for run in range(runs):
+            code = codes[line[starts[run]], np.uint32(starts[run + one] - starts[run])]
+            bits |= code >> np.uint64(8) << count
+            count += code & np.uint64(255)
+            for byte in range(4):  # as many as can be whole
+                out[end + np.uint64(byte)] = bits >> np.uint64(8 * byte)
+            end += count >> np.uint64(3)
+            bits >>= count & ~np.uint64(7)
+            count &= np.uint64(7)
+        # 7 zeros end the block. The next one's 3 bits say whether it is the last.
+        bits |= np.uint64(row == height - 1) << count + np.uint64(7)
+        for _ in range((int(count) + 7 + 3 + 7) // 8):
             out[end] = bits
-            bits >>= 8
-            end += 1
-        size = 3 * width
+            bits >>= np.uint64(8)
+            end += one
+
+        size, source, target = 3 * width, line[width:], out[end:]
         for byte in range(4):
-            out[end + byte] = (size | ~size << 16) >> 8 * byte
-        source, target = line[width:], out[end + 4 :]
+            target[byte] = (size | ~size << 16) >> 8 * byte
+        target = target[4:]
         for column in range(size):
             target[column] = source[column]
-        end += 4 + size
-    return end
+        end += np.uint64(4 + size)
+    return int(end)

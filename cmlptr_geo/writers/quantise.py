@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmlptr_geo.core.factors import Tile, strips
+from cmlptr_geo.core.factors import FactoredTile, Tile, strips
+from cmlptr_geo.writers.kernels import round_to_int16
 
 INT16_NODATA = -32768
 INT16_MOST = 32767
@@ -62,7 +63,10 @@ class Storage:
     def stored(self, tile: Tile, size: Sequence[int] | None = None) -> np.ndarray:
         """All bands of a tile as they are stored, padded to `size` rows and columns."""
         count, height, width = tile.shape
-        out = np.empty((count, *(size or (height, width))), self.dtype)
+        padded = (count, *(size or (height, width)))
+        if isinstance(tile, FactoredTile) and self.dtype == "float32" and padded == tile.shape:
+            return np.asarray(tile)  # new memory already
+        out = np.empty(padded, self.dtype)
         out[:, height:] = out[:, :, width:] = self.fill
         for top, values in strips(tile):
             if self.dtype == "int16":
@@ -78,8 +82,6 @@ class Storage:
         return bool(stored.flat[0] == self.fill and (stored == self.fill).all())
 
     def _round(self, values: np.ndarray, out: np.ndarray, top: int) -> None:
-        from cmlptr_geo.writers.kernels import round_to_int16
-
         if not round_to_int16(
             np.require(values, requirements=("C", "W")), np.float32(1 / self.scale), out, top
         ):

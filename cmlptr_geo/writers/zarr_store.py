@@ -132,7 +132,7 @@ def _write_tile(
             continue
         if missing := chunk[0] - len(stored):
             stored = np.pad(stored, ((0, missing), (0, 0), (0, 0)))
-        data = _codec().encode(stored)
+        data = _codec().encode(np.ascontiguousarray(stored))
         name = ".".join(map(str, np.add(corner, (first, 0, 0)) // chunk))
         with disk_errors(target):
             (folder / name).write_bytes(data)

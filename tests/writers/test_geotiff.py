@@ -17,7 +17,7 @@ from rasterio.enums import ColorInterp, Interleaving
 from cmlptr_geo import CmlptrError, __version__
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers import bytes_needed, check_target
-from cmlptr_geo.writers.geotiff.float_deflate import deflate_floats
+from cmlptr_geo.writers.geotiff.compression import _deflate_floats
 from cmlptr_geo.writers.geotiff.options import creation_options
 from tests.writers.arrays import (
     GRID,
@@ -209,10 +209,10 @@ def test_zlib_inflates_our_own_deflate(seed, width, repeats):
     rng = np.random.default_rng(seed)
     steps = rng.integers(0, 256, (5, 4 * width), np.uint8)
     steps[rng.random(steps.shape) < repeats**0.1] = seed % 256
-    assert zlib.decompress(deflate_floats(steps, zlib.adler32(steps))) == steps.tobytes()
+    assert zlib.decompress(_deflate_floats(steps, zlib.adler32(steps))) == steps.tobytes()
 
 
 def test_every_length_of_run_has_its_code():
     steps = np.zeros((300, 1200), np.uint8)
     steps[:, :300] = 200 * np.tri(300)
-    assert zlib.decompress(deflate_floats(steps, zlib.adler32(steps))) == steps.tobytes()
+    assert zlib.decompress(_deflate_floats(steps, zlib.adler32(steps))) == steps.tobytes()
