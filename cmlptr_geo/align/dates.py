@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import partial
 
 from cmlptr_geo.align.averaging import averaged
-from cmlptr_geo.align.cutter import Cutter
 from cmlptr_geo.align.native import native_grids, with_native_bands
+from cmlptr_geo.align.patches import LayerReader
 from cmlptr_geo.align.views import View, is_parallel, native_view, output_view
 from cmlptr_geo.core import account
 from cmlptr_geo.core.bands import Bands
@@ -31,9 +31,9 @@ class BandGroup:
     def bands(self) -> tuple[Bands, ...]:
         return tuple(self.source.bands.take(view.bands) for view in self.views)
 
-    def cutter(self, margins: tuple[int, ...]) -> Cutter:
+    def layer_reader(self, margins: tuple[int, ...]) -> LayerReader:
         reader = self.source.reader
-        return Cutter(
+        return LayerReader(
             self.views, margins, self.source.bands.good, None if reader.arrays else reader
         )
 

@@ -14,8 +14,15 @@ import dask.array as da
 import numpy as np
 from dask.tokenize import tokenize
 
-from cmlptr_geo.align.cutter import Cutter, TileFunction, TileJob, by_date, is_blank, run_tile
 from cmlptr_geo.align.dates import BandGroup
+from cmlptr_geo.align.patches import (
+    LayerReader,
+    TileFunction,
+    TileRecipe,
+    by_date,
+    is_blank,
+    run_tile,
+)
 from cmlptr_geo.align.views import View
 from cmlptr_geo.core.account import Account
 from cmlptr_geo.core.bands import Bands
@@ -125,13 +132,13 @@ class Pair:
         Where no date has data the cube is not read, unless gaps are filled: its layer is empty.
         """
         windows = [intersect(window, self.extent) for window in windows]
-        cut = [
-            _layers(group.source, cutter, windows)
-            for group, cutter in zip(self._fine, self._fine_cutters(margin), strict=True)
+        read = [
+            _layers(group.source, reader, windows)
+            for group, reader in zip(self._fine, self._fine_readers(margin), strict=True)
         ]
         fines = [
             by_date(layers, self._counts, window)
-            for window, *layers in zip(windows, *cut, strict=True)
+            for window, *layers in zip(windows, *read, strict=True)
         ]
         blank = [is_blank(dates) and not self.fill_gaps for dates in fines]
         wanted = [window for window, skip in zip(windows, blank, strict=True) if not skip]
@@ -144,8 +151,8 @@ class Pair:
 
     def cube_layers(self, windows: Sequence[Window], margin: int) -> list[Layer]:
         """The cube's part of `patches`, whether or not a date has data there."""
-        cutter = self._cube.cutter((margin,))
-        return [layer for (layer,) in _layers(self._cube.source, cutter, windows)]
+        reader = self._cube.layer_reader((margin,))
+        return [layer for (layer,) in _layers(self._cube.source, reader, windows)]
 
     def map_tiles(
         self,
@@ -167,7 +174,7 @@ class Pair:
         The function may return a `FactoredTile`, or None for no data. With no `count`, each block
         is whatever object it returns, unmasked, or None.
         """
-        job = TileJob(
+        recipe = TileRecipe(
             function,
             count,
             Tiling(self.grid.shape, tile),
@@ -175,17 +182,17 @@ class Pair:
             self.extent,
             self.aoi,
             self.fill_gaps,
-            self._cube.cutter((margin,)),
-            self._fine_cutters(margin),
+            self._cube.layer_reader((margin,)),
+            self._fine_readers(margin),
             self._counts,
         )
         token = tokenize(self.token, function, tile, overlap, margin, count)
         return da.map_blocks(
             run_tile,
-            dask.delayed(job, name=f"cmlptr-model-{token}", traverse=False),
-            *self._blocks(job, token),
+            dask.delayed(recipe, name=f"cmlptr-model-{token}", traverse=False),
+            *self._blocks(recipe, token),
             name=f"{name}-{token}",
-            chunks=((count or 1,), *job.tiling.chunks),
+            chunks=((count or 1,), *recipe.tiling.chunks),
             meta=np.empty((0, 0, 0), np.float32),
         )
 
@@ -197,39 +204,38 @@ class Pair:
     def _counts(self) -> tuple[int, ...]:
         return tuple(map(len, self.date_bands))
 
-    def _fine_cutters(self, margin: int) -> tuple[Cutter, ...]:
-        return tuple(
-            group.cutter(
-                tuple(
-                    min(margin, math.ceil(_MOST_BAND_MARGIN * max(view.step)))
-                    * (view is not date[0].views[0])
-                    for view in group.views
-                )
+    def _fine_readers(self, margin: int) -> tuple[LayerReader, ...]:
+        def margin_of(view: View, finest: View) -> int:
+            return (
+                0 if view is finest else min(margin, math.ceil(_MOST_BAND_MARGIN * max(view.step)))
             )
+
+        return tuple(
+            group.layer_reader(tuple(margin_of(view, date[0].views[0]) for view in group.views))
             for date in self._dates
             for group in date
         )
 
-    def _blocks(self, job: TileJob, token: str) -> list[da.Array | None]:
+    def _blocks(self, recipe: TileRecipe, token: str) -> list[da.Array | None]:
         """Each tile's window of the cube and of every group; None where tasks read their own."""
         sources = [group.source for group in (self._cube, *self._fine)]
         if not any(source.reader.arrays for source in sources):
             return [None] * len(sources)
-        windows = {i: None if job.is_outside(i) else job.window(i) for i in job.tiling}
+        windows = {i: None if recipe.is_outside(i) else recipe.window(i) for i in recipe.tiling}
         return [
             None
             if not source.reader.arrays
             else source.reader.blocks(
-                {i: cutter.needs(window) if window else NOWHERE for i, window in windows.items()},
+                {i: reader.needs(window) if window else NOWHERE for i, window in windows.items()},
                 f"cmlptr-window{number}-{token}",
             )
-            for number, (source, cutter) in enumerate(
-                zip(sources, (job.cube, *job.fine), strict=True)
+            for number, (source, reader) in enumerate(
+                zip(sources, (recipe.cube, *recipe.fine), strict=True)
             )
         ]
 
 
 def _layers(
-    source: InputImage, cutter: Cutter, windows: Sequence[Window]
+    source: InputImage, reader: LayerReader, windows: Sequence[Window]
 ) -> list[tuple[Layer, ...]]:
-    return list(map(cutter.layers, windows, source.read([cutter.needs(w) for w in windows])))
+    return list(map(reader.layers, windows, source.read([reader.needs(w) for w in windows])))

@@ -13,14 +13,18 @@ from cmlptr_geo.cli.dry_run import describe_plan
 from cmlptr_geo.cli.options import settings_options
 from cmlptr_geo.cli.progress import progress_bar
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.jobs.batch import Outcome, run_batch
+from cmlptr_geo.jobs.batch import (
+    Outcome,
+    check_summary_path,
+    format_table,
+    run_batch,
+    write_summary,
+)
 from cmlptr_geo.jobs.cluster import Cluster
 from cmlptr_geo.jobs.failures import EXPECTED, describe
-from cmlptr_geo.jobs.job import Job
+from cmlptr_geo.jobs.job import Job, outputs_of
 from cmlptr_geo.jobs.job_file import read_jobs
-from cmlptr_geo.jobs.outputs import outputs_of
 from cmlptr_geo.jobs.run import plan_job
-from cmlptr_geo.jobs.summary import check_summary_path, format_table, write_summary
 from cmlptr_geo.settings import BatchSettings, ClusterSettings
 
 

@@ -9,7 +9,7 @@ from dask.utils import format_bytes
 
 from cmlptr_geo.cli.info import account_rows
 from cmlptr_geo.jobs.cluster import Cluster
-from cmlptr_geo.jobs.outputs import outputs_of
+from cmlptr_geo.jobs.job import outputs_of
 from cmlptr_geo.jobs.run import PlannedJob
 
 

@@ -39,7 +39,7 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class _TileTask:
+class _BoundModel:
     """A function of a model and a patch. Its token stands for what the model was fitted from."""
 
     function: Callable[[Any, Patch, Window], Any]
@@ -128,7 +128,7 @@ class Fusion:
     ) -> da.Array:
         token = tokenize(__version__, name, repr((self._settings, self.tuning)))
         return self.plan.pair.map_tiles(
-            _TileTask(function, model, self.plan.stamps, token),
+            _BoundModel(function, model, self.plan.stamps, token),
             tile=self.plan.tile,
             overlap=self.overlap,
             margin=self.margin,

@@ -16,9 +16,10 @@ from cmlptr_geo.resources import memory_per_task
 from cmlptr_geo.settings import FuseSettings
 
 _TILES = 512, 256, 128
-_MEMORY_SHARE = 1 / 3
+_MEMORY_SHARE = 1 / 3  # of a thread's memory, for one tile
 _OVERLAP_IN_COARSE_PIXELS = 7
-_WORKING_MAPS = 150
+_WORKING_MAPS = 150  # float32 images of a patch's size that the method holds at once
+_INPUT_COPIES = 3  # as stored, as decoded and as resampled
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,8 @@ class Plan:
         inputs = self.band_count / math.prod(self.pair.ratio) + sum(
             len(bands) for date in self.pair.date_bands for bands in date
         )
-        return round(4 * (height * width * self.band_count + padded * (3 * inputs + _WORKING_MAPS)))
+        working = padded * (_INPUT_COPIES * inputs + _WORKING_MAPS)
+        return round(4 * (height * width * self.band_count + working))
 
     @property
     def inputs(self) -> Inputs:

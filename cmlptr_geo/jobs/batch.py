@@ -1,27 +1,31 @@
-"""Run many jobs on one cluster, a few at a time. One that fails does not stop the rest."""
+"""Run many jobs on one cluster, a few at a time, and summarise how each ended."""
 
 from __future__ import annotations
 
 import contextlib
+import json
 import logging
 import threading
 import time
-from collections.abc import Generator, Iterator, Mapping
+from collections import Counter
+from collections.abc import Collection, Generator, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import Literal
 
+from cmlptr_geo._version import __version__
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.jobs import run
 from cmlptr_geo.jobs.cluster import Cluster
 from cmlptr_geo.jobs.failures import describe
-from cmlptr_geo.jobs.job import Job, current_scene
-from cmlptr_geo.jobs.outputs import outputs_of
+from cmlptr_geo.jobs.job import Job, current_scene, outputs_of
 from cmlptr_geo.jobs.pending import method_note
-from cmlptr_geo.writers import Progress, reserved
+from cmlptr_geo.writers import Progress, replacing, reserved
 from cmlptr_geo.writers.commit.journal import CannotResume
 
 _log = logging.getLogger(__name__)
+SUMMARY_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,10 @@ class Outcome:
 def run_batch(
     jobs: Mapping[str, Job], cluster: Cluster, in_flight: int, progress_for: run.ProgressFor
 ) -> Generator[Outcome]:
-    """Yield each outcome as its scene ends. Closing this stops the scenes at their next tile."""
+    """Yield each outcome as its scene ends. One that fails does not stop the rest.
+
+    Closing this stops the scenes at their next tile.
+    """
     runner = _Runner(cluster, progress_for)
     pool = ThreadPoolExecutor(in_flight, "scene")
     try:
@@ -105,3 +112,46 @@ class _Runner:
     def _stop_if_asked(self) -> None:
         if self.stopping.is_set():
             raise CmlptrError("the run was interrupted")
+
+
+def _counts(outcomes: Collection[Outcome]) -> dict[str, int]:
+    found = Counter(outcome.status for outcome in outcomes)
+    return {"done": 0, "skipped": 0, "failed": 0, "pending": 0} | dict(found.items())
+
+
+def check_summary_path(path: Path, jobs: Mapping[str, Job]) -> None:
+    """A summary replaces an earlier one, and nothing else."""
+    taken = [file for job in jobs.values() for output in outputs_of(job) for file in output.files()]
+    is_free = path.resolve() not in map(Path.resolve, taken)
+    if path.exists() and not path.is_file():
+        is_free = False
+    elif is_free and path.exists() and path.stat().st_size:
+        with path.open("rb") as file:
+            is_free = b'"cmlptr_version"' in file.read(100)
+    if not is_free:
+        raise CmlptrError(f"the summary would replace {path}; name another file with --summary")
+
+
+def write_summary(path: Path, jobs: Mapping[str, Job], outcomes: Collection[Outcome]) -> None:
+    summary = {
+        "version": SUMMARY_VERSION,
+        "cmlptr_version": __version__,
+        "counts": _counts(outcomes),
+        "scenes": [asdict(item) | {"output": str(jobs[item.name].output)} for item in outcomes],
+    }
+    with replacing(path) as temporary:
+        temporary.write_text(json.dumps(summary, indent=2) + "\n", encoding="ascii")
+
+
+def format_table(outcomes: Collection[Outcome]) -> str:
+    rows = [("Scene", "Status", "Seconds", "Note")]
+    for item in outcomes:
+        note = item.error or "; ".join(item.warnings)
+        rows.append((item.name, item.status, f"{item.seconds:.1f}", note))
+    width = max(len(row[0]) for row in rows)
+    lines = [
+        f"{name:<{width}}  {status:<7}  {seconds:>7}  {note}".rstrip()
+        for name, status, seconds, note in rows
+    ]
+    totals = ", ".join(f"{count} {status}" for status, count in _counts(outcomes).items() if count)
+    return "\n".join([*lines, totals])

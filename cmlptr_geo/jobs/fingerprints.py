@@ -22,8 +22,7 @@ from pathlib import Path
 from typing import Any
 
 from cmlptr_geo._version import __version__
-from cmlptr_geo.jobs.job import Job
-from cmlptr_geo.jobs.outputs import Output
+from cmlptr_geo.jobs.job import Job, Output
 from cmlptr_geo.settings import Settings
 from cmlptr_geo.writers.metadata.stored import finished_tags
 
@@ -65,7 +64,7 @@ class Fingerprint:
 
 
 def chosen_settings(job: Job) -> dict[str, Any]:
-    """Those that bear on the result and are not at their default, so a new one outdates nothing."""
+    """The settings that affect the result and are not at their default."""
     chosen = {}
     for part, group in vars(job).items():
         prefix = part.removesuffix("reading") if part.endswith("_reading") else ""
@@ -105,7 +104,7 @@ def _located(value: Any) -> Any:
     if isinstance(value, tuple | list):
         return [_located(item) for item in value]
     if isinstance(value, Path) or (isinstance(value, str) and _is_path(value)):
-        return os.path.realpath(os.path.expanduser(value))  # noqa: PTH111 (it bears any text)
+        return os.path.realpath(os.path.expanduser(value))  # noqa: PTH111 (Path raises for an unknown user)
     return value
 
 

@@ -22,8 +22,7 @@ from cmlptr_geo.align import Pair
 from cmlptr_geo.core.patch import Patch
 from cmlptr_geo.core.quiet import ignoring
 from cmlptr_geo.jobs.fingerprints import chosen_settings, stamp, stored_mark
-from cmlptr_geo.jobs.job import Job
-from cmlptr_geo.jobs.outputs import Output, outputs_of
+from cmlptr_geo.jobs.job import Job, Output, outputs_of
 from cmlptr_geo.readers import open_raster
 from cmlptr_geo.writers.formats import ZARR
 from cmlptr_geo.writers.geotiff.options import checked_options

@@ -14,8 +14,7 @@ from typing import Any
 from cmlptr_geo.align.aoi import aoi_file
 from cmlptr_geo.core.arrays.labelled import without_credentials
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.jobs.job import Job
-from cmlptr_geo.jobs.outputs import outputs_of, refuse_collisions
+from cmlptr_geo.jobs.job import Job, outputs_of, refuse_collisions
 from cmlptr_geo.settings import (
     BatchSettings,
     ClusterSettings,
@@ -137,7 +136,11 @@ def _sections(document: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, 
 
 def _with_defaults(scene: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
     """A scene's own fine image replaces the default catalogue, and the other way round."""
-    replaced = CatalogSettings.names() if "msi" in scene else ["msi"] * ("catalog" in scene)
+    replaced: list[str] = []
+    if "msi" in scene:
+        replaced = list(CatalogSettings.names())
+    elif "catalog" in scene:
+        replaced = ["msi"]
     return {key: value for key, value in defaults.items() if key not in replaced} | scene
 
 
@@ -205,4 +208,4 @@ def _located(name: str, folder: Path) -> str:
         os.fsencode(name)
     except UnicodeEncodeError:
         raise CmlptrError(f"this locale cannot spell {name!a}; set PYTHONUTF8=1") from None
-    return str(folder / os.path.expanduser(name))  # noqa: PTH111 (it bears an unknown user)
+    return str(folder / os.path.expanduser(name))  # noqa: PTH111 (Path raises for an unknown user)

@@ -12,8 +12,7 @@ from cmlptr_geo.align import Pair
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.jobs import first_release
 from cmlptr_geo.jobs.fingerprints import Fingerprint, stored_mark
-from cmlptr_geo.jobs.job import Job
-from cmlptr_geo.jobs.outputs import Output, outputs_of, refuse_collisions
+from cmlptr_geo.jobs.job import Job, Output, outputs_of, refuse_collisions
 from cmlptr_geo.writers import check_target
 from cmlptr_geo.writers.commit.journal import (
     MethodChanged,

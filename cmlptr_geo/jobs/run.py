@@ -23,8 +23,7 @@ from cmlptr_geo.errors import CmlptrWarning
 from cmlptr_geo.jobs import fingerprints
 from cmlptr_geo.jobs.cluster import Cluster
 from cmlptr_geo.jobs.failures import worker_deaths_explained
-from cmlptr_geo.jobs.job import Job, current_scene, warnings_by_scene
-from cmlptr_geo.jobs.outputs import Output, outputs_of
+from cmlptr_geo.jobs.job import Job, Output, current_scene, outputs_of, warnings_by_scene
 from cmlptr_geo.jobs.pending import pending_outputs
 from cmlptr_geo.writers.formats import COMPACT
 from cmlptr_geo.writers.raster import written_bands
@@ -74,7 +73,7 @@ class PlannedJob:
     @property
     def inputs(self) -> list[Path]:
         read = self.plan.pair.input_files if self.msi else readers.input_files(self.hsi)
-        # Unlike `Path.is_file`, this bears a list of wavelengths that is too long for a name.
+        # `Path.is_file` would raise for a list of wavelengths that is too long for a name.
         return [*read, *filter(os.path.isfile, self.job.named_inputs())]
 
     def fingerprint(self, output: Output) -> str:

@@ -14,6 +14,9 @@ from cmlptr_geo.writers.kernels import round_to_int16
 INT16_NODATA = -32768
 INT16_MOST = 32767
 _HEADROOM = 2
+_REFLECTANCE_SCALE = 1e-4
+_DARKEST_REFLECTANCE = 0.01  # a lower peak is taken for another unit
+_LEAST_EXPONENT = -37  # of a scale whose inverse float32 can hold
 
 
 class OutOfRange(Exception):
@@ -24,9 +27,9 @@ def scale_for(peak: float) -> float:
     """A power of ten at which magnitudes of at least twice `peak` fit int16."""
     needed = _HEADROOM * peak / INT16_MOST
     # Reflectance keeps its usual scale even where it is dark, which leaves room for a cloud.
-    if peak == 0 or (peak >= 0.01 and needed <= 1e-4):
-        return 1e-4
-    return float(f"1e{max(math.ceil(math.log10(needed)), -37)}")
+    if peak == 0 or (peak >= _DARKEST_REFLECTANCE and needed <= _REFLECTANCE_SCALE):
+        return _REFLECTANCE_SCALE
+    return float(f"1e{max(math.ceil(math.log10(needed)), _LEAST_EXPONENT)}")
 
 
 def peak_for(scale: float) -> float:

@@ -119,7 +119,8 @@ def stream(
                 texts[style_path(path)] = qgis_style(raster.bands, samples, path.name)
             elif kind.has_style:
                 logger.info(
-                    "No QGIS style is written: %s is, or would be, another's", style_path(path)
+                    "No QGIS style is written, since %s would replace yours or restyle another layer",
+                    style_path(path),
                 )
             # Hours may have passed.
             raster.stamps.check()

@@ -15,8 +15,7 @@ import xarray as xr
 
 import cmlptr_geo as cg
 from cmlptr_geo.jobs.fingerprints import Fingerprint
-from cmlptr_geo.jobs.job import Job
-from cmlptr_geo.jobs.outputs import outputs_of
+from cmlptr_geo.jobs.job import Job, outputs_of
 from cmlptr_geo.settings import FuseSettings, ReadSettings, WriteSettings
 from tests.jobs.commands import invoke, refusal, succeed
 from tests.scenes import make_scene, rms_error, save

@@ -21,6 +21,7 @@ from cmlptr_geo.writers.commit.locks import locked
 from cmlptr_geo.writers.commit.target import workspace_path
 
 JOURNAL_VERSION = 1
+_MOST_QUOTED = 40  # characters of a changed value and its old one, in a message
 _AFRESH = "leave out --resume to start afresh"
 
 Record = dict[str, Any]
@@ -164,5 +165,5 @@ def _changes(old: Any, new: Any, name: str = "") -> Iterator[str]:
         for key in {**new, **old}:
             yield from _changes(old.get(key), new.get(key), f"{name} {key}".strip())
     elif json.dumps(old) != json.dumps(new):  # as text, so that NaN equals itself
-        brief = len(f"{old}{new}") <= 40
+        brief = len(f"{old}{new}") <= _MOST_QUOTED
         yield f"{name} was {old}, now {new}" if brief else name

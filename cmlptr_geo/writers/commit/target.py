@@ -16,8 +16,8 @@ from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers.formats import ZARR, Format, check_settings, format_of
 from cmlptr_geo.writers.metadata.sidecars import (
-    belongings,
-    holds,
+    contains,
+    own_sidecars,
     parts_of,
     sidecars,
     with_sidecars,
@@ -91,7 +91,7 @@ def _check_free(path: Path, settings: WriteSettings) -> None:
 def _check_spares_inputs(path: Path, inputs: list[Path]) -> None:
     for source in inputs:
         in_store = _is_store(source) and path.resolve().is_relative_to(source.resolve())
-        if in_store or holds(path, source) or holds(workspace_path(path), source):
+        if in_store or contains(path, source) or contains(workspace_path(path), source):
             raise CmlptrError(
                 f"writing {path} would change the input {source}; choose another name"
             )
@@ -113,7 +113,7 @@ def _check_file(
         kind = "a folder" if path.is_dir() else "not an ordinary file"
         raise CmlptrError(f"{path} is {kind}; give the output a file name, such as fused.tif")
     for sidecar in beside:
-        if sidecar == path or (sidecar.exists() and sidecar not in belongings(path, inputs)):
+        if sidecar == path or (sidecar.exists() and sidecar not in own_sidecars(path, inputs)):
             raise CmlptrError(
                 f"cannot write {sidecar}, which belongs to an input or another image; "
                 "choose another name for the output"
@@ -139,7 +139,7 @@ def publish(
         whole.with_name(sidecar.name).write_text(text, "utf-8")
     for file in (whole, *parts.values()):
         _flush(file)
-    old, old_parts = belongings(path, inputs), with_sidecars(parts_of(path))
+    old, old_parts = own_sidecars(path, inputs), with_sidecars(parts_of(path))
     for name, part in parts.items():
         part.replace(path.with_name(name))
     # These go first: a crash in between must not leave new pixels under an old description.

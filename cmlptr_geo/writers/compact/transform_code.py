@@ -25,10 +25,11 @@ from cmlptr_geo.writers.raster import Raster
 _TOLERANCE = 2.5e-3  # of a band's mean magnitude: a seventh of the noise at 35 dB
 _LEAST_TOLERANCE = 1e-5  # of the cube's peak, which is about the error of int16
 _MOST_ROUNDING = 3e-4  # of that peak: half of int16's coarsest step
-_STEP = math.sqrt(12)
-_MOST_SHARE = 0.2
-_HEADROOM = 4
-_MOST_MISS = 4
+_STEP = math.sqrt(12)  # rounding to it has an RMS error of 1
+_MOST_SHARE = 0.2  # of a map's rounding variance, for each band
+_LEAST_SINGULAR_VALUE = 1e-6
+_HEADROOM = 4  # int16 holds this many times the sample's largest coefficient
+_MOST_MISS = 4  # tolerances; a larger residual becomes an extra
 _SAMPLE_PIXELS = 2**15
 
 
@@ -136,7 +137,7 @@ def _tolerances(spectra: Any) -> np.ndarray:
 def _orthonormal(columns: np.ndarray) -> np.ndarray:
     lengths = np.linalg.norm(columns, axis=0)
     directions, sizes, _ = np.linalg.svd(columns / np.where(lengths, lengths, 1), False)
-    return directions[:, sizes > 1e-6]
+    return directions[:, sizes > _LEAST_SINGULAR_VALUE]
 
 
 def _sample(raster: Raster) -> tuple[np.ndarray, np.ndarray]:

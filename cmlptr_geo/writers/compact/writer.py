@@ -21,7 +21,7 @@ from cmlptr_geo.writers.compact.transform_code import TransformCode, fit_code
 from cmlptr_geo.writers.compact.vrt import vrt_text
 from cmlptr_geo.writers.computing import Index, Step
 from cmlptr_geo.writers.formats import COMPACT
-from cmlptr_geo.writers.geotiff.blocks import Encoder, Packet, Part
+from cmlptr_geo.writers.geotiff.blocks import BlockPart, Encoder, Packet
 from cmlptr_geo.writers.geotiff.options import creation_options
 from cmlptr_geo.writers.geotiff.overviews import add_overviews, reduced
 from cmlptr_geo.writers.geotiff.partial_tiff import PartialTiff
@@ -102,7 +102,7 @@ class _CompactSink:
 
     def finish(self, records: list[Record]) -> Finished:
         extents = (extent for record in records for extent in record["extras"].values())
-        parts = (Part(*part) for extent in extents for part in extent["parts"])
+        parts = (BlockPart(*part) for extent in extents for part in extent["parts"])
         extras = {part.band for part in parts if any(part.sizes)}
         stem = f"{self._stem}.{self._mark(records)}"
         names = {"maps": f"{stem}.maps.tif", "overview": f"{stem}.maps.tif.ovr"}
@@ -116,7 +116,7 @@ class _CompactSink:
         return Finished(whole, parts={name: self._tiffs[kind].path for kind, name in names.items()})
 
     def _mark(self, records: list[Record]) -> str:
-        """Part of the files' names, so that no VRT ever meets the maps of another result."""
+        """BlockPart of the files' names, so that no VRT ever meets the maps of another result."""
         checksums = sorted(
             [*record["tile"], extent["checksum"]]
             for record in records

@@ -17,7 +17,7 @@ from cmlptr_geo.writers.geotiff.compression import compress
 from cmlptr_geo.writers.quantise import Storage
 
 
-class Part(NamedTuple):
+class BlockPart(NamedTuple):
     """Some bands of one block, or of a piece of it. A band of size 0 has no data."""
 
     band: int
@@ -32,12 +32,12 @@ class Part(NamedTuple):
 class Packet:
     """Parts, and their bytes in the same order."""
 
-    parts: list[Part]
+    parts: list[BlockPart]
     payload: list[Any]  # bytes, or an array of them
     checksum: int
 
     @classmethod
-    def of(cls, parts: list[Part], payload: list[bytes]) -> Packet:
+    def of(cls, parts: list[BlockPart], payload: list[bytes]) -> Packet:
         return cls(parts, payload, reduce(google_crc32c.extend, payload, 0))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -60,7 +60,7 @@ class Encoder:
 
     def encode(self, tiles: Mapping[Index, Tile]) -> tuple[Packet, Packet]:
         """Tiles by their corners, as whole, compressed blocks and as pieces of shared blocks."""
-        parts: tuple[list[Part], list[Part]] = [], []
+        parts: tuple[list[BlockPart], list[BlockPart]] = [], []
         payloads: tuple[list[bytes], list[bytes]] = [], []
         for (band, top, left), tile in tiles.items():
             for (rows, all_rows), (columns, all_columns) in product(
@@ -72,7 +72,7 @@ class Encoder:
                 payloads[shared].extend(bands)
                 _, height, width = values.shape
                 place = (band, top + rows.start, left + columns.start, height, width)
-                parts[shared].append(Part(*place, [len(data) for data in bands]))
+                parts[shared].append(BlockPart(*place, [len(data) for data in bands]))
         return Packet.of(parts[0], payloads[0]), Packet.of(parts[1], payloads[1])
 
     def _bands(self, values: Tile, shared: bool) -> list[bytes]:

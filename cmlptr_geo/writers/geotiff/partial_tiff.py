@@ -19,7 +19,7 @@ from dask.system import CPU_COUNT
 
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.writers.commit.journal import Record
-from cmlptr_geo.writers.geotiff.blocks import Encoder, Packet, Part
+from cmlptr_geo.writers.geotiff.blocks import BlockPart, Encoder, Packet
 from cmlptr_geo.writers.geotiff.compression import compress
 from cmlptr_geo.writers.geotiff.tiff import with_blocks
 
@@ -62,10 +62,10 @@ class PartialTiff:
         for record in records:
             for start, part in _placed(record["pieces"]):
                 shared[part.top // down, part.left // across].append((start, part))
-            self._enter(record["blocks"])
+            self._index_blocks(record["blocks"])
         with ThreadPoolExecutor(CPU_COUNT) as pool:
             for pieces in shared.values():
-                self._enter(_append(self.path, self._joined(pieces, pool)))
+                self._index_blocks(_append(self.path, self._joined(pieces, pool)))
         if self.encoder.options["SPARSE_OK"] == "NO":
             self._fill_empty_blocks()
         if self.encoder.options["BIGTIFF"] == "NO" and self.path.stat().st_size >= 2**32:
@@ -78,7 +78,7 @@ class PartialTiff:
     def _head(self) -> bytes:
         return with_blocks(self._skeleton, self._offsets, self._sizes)
 
-    def _enter(self, extent: Record) -> None:
+    def _index_blocks(self, extent: Record) -> None:
         down, across = self.encoder.block
         for start, part in _placed(extent):
             sizes = np.array(part.sizes)
@@ -90,7 +90,7 @@ class PartialTiff:
         storage = self.encoder.storage
         return np.full((count, *self.encoder.block), storage.fill, storage.dtype)
 
-    def _joined(self, pieces: list[tuple[int, Part]], pool: ThreadPoolExecutor) -> Packet:
+    def _joined(self, pieces: list[tuple[int, BlockPart]], pool: ThreadPoolExecutor) -> Packet:
         """All bands of one block, put together from its pieces."""
         first = min(part.band for _, part in pieces)
         block = self._blank(max(part.band + len(part.sizes) for _, part in pieces) - first)
@@ -139,10 +139,10 @@ def _holds(path: Path, extent: Record, first: int) -> bool:
     return extent["start"] >= first and found == (size, extent["checksum"])
 
 
-def _placed(extent: Record) -> Iterator[tuple[int, Part]]:
+def _placed(extent: Record) -> Iterator[tuple[int, BlockPart]]:
     """Each part of an extent, with the offset of its bytes."""
     start = extent["start"]
     for fields in extent["parts"]:
-        part = Part(*fields)
+        part = BlockPart(*fields)
         yield start, part
         start += sum(part.sizes)

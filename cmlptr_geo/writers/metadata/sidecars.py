@@ -53,7 +53,7 @@ def may_write_style(path: Path) -> bool:
 def _has_namesake(path: Path, suffixes: set[str]) -> bool:
     """Whether another file differs from `path` only in having one of these suffixes."""
     others = (path.with_suffix(end) for suffix in suffixes for end in (suffix, suffix.upper()))
-    return any(other.is_file() and not holds(other, path) for other in others)
+    return any(other.is_file() and not contains(other, path) for other in others)
 
 
 def stac_path(path: Path) -> Path:
@@ -81,7 +81,7 @@ def with_sidecars(files: Sequence[Path]) -> list[Path]:
     return [file.with_name(file.name + end) for file in files for end in ("", *_GDAL_SIDECARS)]
 
 
-def belongings(path: Path, inputs: Sequence[Path]) -> list[Path]:
+def own_sidecars(path: Path, inputs: Sequence[Path]) -> list[Path]:
     """The existing files that belong to the output at `path`, and to none of the inputs."""
     own = [*with_sidecars([path]), path.with_name(path.name + ".hdr")]
     # These are named by the stem alone: scene.hdr may as well be the header of scene.bsq.
@@ -96,7 +96,7 @@ def belongings(path: Path, inputs: Sequence[Path]) -> list[Path]:
     return [
         file
         for file in own
-        if file != path and file.is_file() and not any(holds(file, other) for other in others)
+        if file != path and file.is_file() and not any(contains(file, other) for other in others)
     ]
 
 
@@ -105,13 +105,13 @@ def _unshared_parts(path: Path) -> list[Path]:
     parts = [part for part in parts_of(path) if part.name.rsplit(".", 3)[0] == path.stem]
     for other in path.parent.iterdir() if parts else ():
         with suppress(OSError):  # what cannot be read is another user's
-            if other != path and not (other.is_symlink() and holds(other, path)):
+            if other != path and not (other.is_symlink() and contains(other, path)):
                 shared = parts_of(other)
                 parts = [part for part in parts if part not in shared]
     return parts
 
 
-def holds(path: Path, source: Path) -> bool:
+def contains(path: Path, source: Path) -> bool:
     """Whether `path` is `source`, under any name, or a folder with it inside."""
     if not (path.exists() and source.exists()):
         return False

@@ -1,4 +1,4 @@
-"""Cuts patches out of the inputs. It is small, and all that a task knows about them."""
+"""What a Dask task does for one tile: read its patch from the inputs, and call a function on it."""
 
 from __future__ import annotations
 
@@ -23,8 +23,8 @@ Dates = list[tuple[Layer, ...]]
 
 
 @dataclass(frozen=True)
-class Cutter:
-    """One input's layers around a window of the output, each grown by its own margin."""
+class LayerReader:
+    """Reads one input's layers around a window of the output, each grown by its own margin."""
 
     views: tuple[View, ...]
     margins: tuple[int, ...]
@@ -53,13 +53,13 @@ class Cutter:
         ]
 
 
-def by_date(cut: Iterable[tuple[Layer, ...]], counts: Sequence[int], window: Window) -> Dates:
-    """Deal the cutters' layers out to the dates, with the first of each filling the window."""
-    layers = chain.from_iterable(cut)
-    return [(_filling(next(layers), window), *islice(layers, count - 1)) for count in counts]
+def by_date(read: Iterable[tuple[Layer, ...]], counts: Sequence[int], window: Window) -> Dates:
+    """Group the layers by date, and pad each date's finest layer to the window with NaN."""
+    layers = chain.from_iterable(read)
+    return [(_padded(next(layers), window), *islice(layers, count - 1)) for count in counts]
 
 
-def _filling(layer: Layer, window: Window) -> Layer:
+def _padded(layer: Layer, window: Window) -> Layer:
     if layer.values.shape[1:] == shape_of(window):
         return layer
     rows, cols = (np.arange(span.start, span.stop, dtype=float) for span in window)
@@ -74,7 +74,7 @@ def is_blank(dates: Dates, keep: Window = (slice(None), slice(None))) -> bool:
 
 
 @dataclass(frozen=True)
-class TileJob:
+class TileRecipe:
     """What all tiles of one array share. `extent` and `aoi` are in output pixels, and `counts`
     has the number of layers of each date."""
 
@@ -85,8 +85,8 @@ class TileJob:
     extent: Window
     aoi: Polygons | None
     fill_gaps: bool
-    cube: Cutter
-    fine: tuple[Cutter, ...]
+    cube: LayerReader
+    fine: tuple[LayerReader, ...]
     counts: tuple[int, ...]
 
     def window(self, index: tuple[int, ...]) -> Window:
@@ -100,27 +100,27 @@ class TileJob:
 
 
 def run_tile(
-    job: TileJob, cube: np.ndarray | None, *fine: np.ndarray | None, block_id: tuple[int, ...]
+    recipe: TileRecipe, cube: np.ndarray | None, *fine: np.ndarray | None, block_id: tuple[int, ...]
 ) -> Any:
     """One block of the result. Where either image has nothing, as little is read as can be."""
-    tile, window = job.tiling.window(block_id[1:]), job.window(block_id[1:])
+    tile, window = recipe.tiling.window(block_id[1:]), recipe.window(block_id[1:])
     keep = relative(tile, window)
-    empty = blank_tile((job.count, *shape_of(tile))) if job.count else None
-    if job.is_outside(block_id[1:]):
+    empty = blank_tile((recipe.count, *shape_of(tile))) if recipe.count else None
+    if recipe.is_outside(block_id[1:]):
         return empty
-    cut = (cutter.layers(window, stored) for cutter, stored in zip(job.fine, fine, strict=True))
-    dates = by_date(cut, job.counts, window)
-    if not job.fill_gaps and is_blank(dates, keep):
+    read = (reader.layers(window, stored) for reader, stored in zip(recipe.fine, fine, strict=True))
+    dates = by_date(read, recipe.counts, window)
+    if not recipe.fill_gaps and is_blank(dates, keep):
         return empty
-    (coarse,) = job.cube.layers(window, cube)
+    (coarse,) = recipe.cube.layers(window, cube)
     if np.isnan(coarse.values).all():
         return empty
     with one_blas_thread():
-        result = job.function(Patch(coarse, dates[0], tuple(dates[1:])), keep)
+        result = recipe.function(Patch(coarse, dates[0], tuple(dates[1:])), keep)
     if result is None:
         return empty
-    if job.aoi and job.count:
-        result = _masked(result, job.aoi.inside(tile))
+    if recipe.aoi and recipe.count:
+        result = _masked(result, recipe.aoi.inside(tile))
     return result.astype(np.float32, copy=False) if isinstance(result, np.ndarray) else result
 
 
