@@ -38,7 +38,8 @@ class FileStamps:
         if platform.node() != self.host:
             return
         for path, stamp in self.stamps.items():
-            if _stamp(path) not in (stamp, None):
+            # A GIS notes its statistics there, while it shows the input.
+            if not path.name.endswith(".aux.xml") and _stamp(path) not in (stamp, None):
                 raise InputChanged(
                     f"the input {path} was changed or replaced after it was opened, so the result"
                     " could mix two images; start again from the inputs as they are now"

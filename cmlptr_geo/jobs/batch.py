@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Literal
 
 from cmlptr_geo._version import __version__
+from cmlptr_geo.core.quiet import ignoring
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.jobs import run
 from cmlptr_geo.jobs.cluster import Cluster
@@ -22,7 +23,7 @@ from cmlptr_geo.jobs.failures import describe
 from cmlptr_geo.jobs.job import Job, current_scene, outputs_of
 from cmlptr_geo.jobs.pending import method_note
 from cmlptr_geo.writers import Progress, replacing, reserved
-from cmlptr_geo.writers.commit.journal import CannotResume
+from cmlptr_geo.writers.commit.journal import HOW_TO_RESUME, CannotResume, TilesDiscarded
 
 _log = logging.getLogger(__name__)
 SUMMARY_VERSION = 1
@@ -72,7 +73,8 @@ class _Runner:
             with contextlib.ExitStack() as locks:
                 outcome = self._run(name, job, locks)
         except Exception as error:
-            outcome = Outcome(name, "failed", error=describe(error))
+            reason = describe(error).replace(HOW_TO_RESUME, "run the batch again")
+            outcome = Outcome(name, "failed", error=reason)
             if not self.stopping.is_set():
                 _log.error("%s", outcome.error, exc_info=_log.isEnabledFor(logging.DEBUG))
         return replace(outcome, seconds=round(time.monotonic() - start, 2))
@@ -94,9 +96,12 @@ class _Runner:
             try:
                 run.write(planned, fused, output, self._progress)
             except CannotResume:
-                _log.warning("an unfinished run had other inputs or settings; starting afresh")
+                _log.warning(
+                    "an unfinished run had other inputs or settings, so its tiles are discarded"
+                )
                 afresh = replace(output, writing=replace(output.writing, resume=False))
-                run.write(planned, fused, afresh, self._progress)
+                with ignoring(TilesDiscarded):
+                    run.write(planned, fused, afresh, self._progress)
         return Outcome(name, "done", warnings=fused.warnings)
 
     @contextlib.contextmanager

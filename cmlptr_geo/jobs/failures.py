@@ -49,8 +49,9 @@ def worker_deaths_explained() -> Iterator[None]:
     except Exception as error:
         distributed = sys.modules.get("distributed")  # Slow to import, and unused without workers.
         if distributed and isinstance(error, distributed.KilledWorker):
-            raise CmlptrError(
+            message = (
                 "one worker after another died on the same tile, most likely for lack of memory;"
                 " give them more (--memory-limit, or fewer --workers), or use a smaller --tile"
-            ) from error
+            )
+            raise CmlptrError("; ".join([message, *getattr(error, "__notes__", [])])) from error
         raise

@@ -126,6 +126,7 @@ def write(
         with writers.replacing(output.path) as temporary:
             write_report(fused, temporary, warnings_by_scene[current_scene.get()])
             fingerprints.mark_report(temporary, mark)
+            fused.plan.stamps.check()
     else:
         array = fused.cube() if output.kind == "output" else fused.uncertainty()
         array = array.assign_attrs({fingerprints.FINGERPRINT_TAG: mark})

@@ -15,7 +15,13 @@ from typing import Any, Protocol
 from cmlptr_geo.core.factors import Tile
 from cmlptr_geo.errors import CmlptrError, CmlptrWarning
 from cmlptr_geo.settings import WriteSettings
-from cmlptr_geo.writers.commit.journal import Journal, Record, open_journal, unfinished_run
+from cmlptr_geo.writers.commit.journal import (
+    Journal,
+    Record,
+    TilesDiscarded,
+    open_journal,
+    unfinished_run,
+)
 from cmlptr_geo.writers.commit.target import check_target, disk_errors, publish
 from cmlptr_geo.writers.computing import Index, Step
 from cmlptr_geo.writers.formats import Format
@@ -95,7 +101,8 @@ def stream(
         elif unfinished_run(path) is not None:
             _warn(
                 f"the finished tiles of an interrupted run on {path.name} are discarded;"
-                " to go on with such a run, pass --resume"
+                " to go on with such a run, pass --resume",
+                TilesDiscarded,
             )
         if not journal.state:
             begin(scale_for(raster.peak or _measure(raster)) if settings.dtype == "int16" else 1.0)
@@ -119,7 +126,7 @@ def stream(
                 texts[style_path(path)] = qgis_style(raster.bands, samples, path.name)
             elif kind.has_style:
                 logger.info(
-                    "No QGIS style is written, since %s would replace yours or restyle another layer",
+                    "No QGIS style is written: %s would replace yours or restyle another layer",
                     style_path(path),
                 )
             # Hours may have passed.
@@ -128,8 +135,8 @@ def stream(
             publish(finished.whole, path, texts, raster.inputs, finished.parts)
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, CmlptrWarning, stacklevel=7)  # the caller of the accessor's method
+def _warn(message: str, kind: type[CmlptrWarning] = CmlptrWarning) -> None:
+    warnings.warn(message, kind, stacklevel=7)  # the caller of the accessor's method
 
 
 def _add_tiles(raster: Raster, sink: Sink, journal: Journal, progress: Progress | None) -> None:

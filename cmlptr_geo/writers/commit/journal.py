@@ -16,12 +16,13 @@ from pathlib import Path
 from typing import Any
 
 from cmlptr_geo.core.stamps import InputChanged
-from cmlptr_geo.errors import CmlptrError, for_user
+from cmlptr_geo.errors import CmlptrError, CmlptrWarning, for_user
 from cmlptr_geo.writers.commit.locks import locked
 from cmlptr_geo.writers.commit.target import workspace_path
 
 JOURNAL_VERSION = 1
 _MOST_QUOTED = 40  # characters of a changed value and its old one, in a message
+HOW_TO_RESUME = "add --resume"
 _AFRESH = "leave out --resume to start afresh"
 
 Record = dict[str, Any]
@@ -33,6 +34,10 @@ class CannotResume(CmlptrError):
 
 class MethodChanged(CmlptrError):
     """The tiles that an earlier run left are those of another method."""
+
+
+class TilesDiscarded(CmlptrWarning):
+    """A run starts afresh where an earlier one had finished some tiles."""
 
 
 class Journal:
@@ -117,7 +122,7 @@ def open_journal(target: Path) -> Iterator[Journal]:
 
 
 def _mention_resuming(error: BaseException, count: int) -> None:
-    advice = f"add --resume to keep the tiles that are finished ({count} so far)"
+    advice = f"{HOW_TO_RESUME} to keep the tiles that are finished ({count} so far)"
     if isinstance(error, CmlptrError):
         error.args = (f"{error.args[0]}; then {advice}",)
     else:
