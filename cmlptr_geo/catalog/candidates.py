@@ -81,7 +81,7 @@ def open_day(
     items: Sequence[Json], provider: Provider, reading: ReadSettings, crs: CRS
 ) -> xr.DataArray:
     """The items as one lazy image. Across zones it keeps to `crs`, so the cube is not warped."""
-    remote: list[Any] = [stac.Item(item, sign=provider.sign, remote=True) for item in items]
+    remote: list[Any] = [stac.Item(item, planetary=provider.planetary) for item in items]
     tiles = [readers.open_images(item, reading)[0] for item in remote]
     tiles = [tile for tile in tiles if same_bands(tile.bands, tiles[0].bands)]
     name = summed_up([str(item["id"]) for item in items])

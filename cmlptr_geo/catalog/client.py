@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from difflib import get_close_matches
 from itertools import islice
@@ -16,9 +15,10 @@ from pystac_client.errors import ClientTypeError
 from pystac_client.stac_api_io import StacApiIO
 from pystac_client.warnings import DoesNotConformTo, PystacClientWarning
 
-from cmlptr_geo.catalog.fetching import fetch
 from cmlptr_geo.catalog.providers import SENTINEL2, Provider
+from cmlptr_geo.core.quiet import ignoring
 from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.readers.storage.remote import fetch
 
 Json = dict[str, Any]
 
@@ -55,9 +55,9 @@ class _BoundedIO(StacApiIO):
             query |= dict(set(parse_qsl(own.query)) - set(parse_qsl(asked.query)))
             auth = own.username and (unquote(own.username), unquote(own.password or ""))
         body = parameters if posted else None
-        return fetch(
-            "POST" if posted else "GET", href, params=query, json=body, headers=headers, auth=auth
-        )
+        request = {"params": query, "json": body, "headers": headers, "auth": auth}
+        answer = fetch(href, 64 * 2**20, None, "POST" if posted else "GET", **request)
+        return answer.decode("utf-8-sig", errors="replace")
 
 
 class Api:
@@ -125,7 +125,7 @@ class Api:
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
         try:
-            with warnings.catch_warnings(action="ignore", category=PystacClientWarning):
+            with ignoring(PystacClientWarning):
                 yield
         except CmlptrError:
             raise

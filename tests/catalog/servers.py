@@ -16,6 +16,7 @@ import requests
 from rasterio.warp import transform_bounds
 
 from cmlptr_geo.catalog import providers
+from cmlptr_geo.readers.storage import signing
 
 
 @dataclass
@@ -78,12 +79,12 @@ def serving(folder, items):
 def redirect_names(monkeypatch, server):
     """Let the named catalogues, their signing service and their blobs mean this server."""
     for name, provider in providers.NAMED.items():
-        local = providers.Provider(f"{server.url}/?{name}", provider.collections, provider.sign)
+        local = providers.Provider(
+            f"{server.url}/?{name}", provider.collections, provider.planetary
+        )
         monkeypatch.setitem(providers.NAMED, name, local)
     monkeypatch.setenv("PC_SDK_SAS_URL", f"{server.url}/token")
-    monkeypatch.setattr(
-        providers, "_BLOB", rf"{server.url}/(?P<account>signed)/(?P<container>\w+)/"
-    )
+    monkeypatch.setattr(signing, "_BLOB", rf"{server.url}/(?P<account>signed)/(?P<container>\w+)/")
 
 
 @contextlib.contextmanager

@@ -10,7 +10,6 @@ from rasterio.crs import CRS
 from cmlptr_geo import CmlptrError, CmlptrWarning
 from cmlptr_geo.catalog import Choice, client, find
 from cmlptr_geo.catalog.area import Area
-from cmlptr_geo.catalog.providers import sign_blob
 from cmlptr_geo.core.grid import Grid
 from cmlptr_geo.readers.storage import remote
 from cmlptr_geo.settings import FuseSettings, ReadSettings
@@ -106,7 +105,8 @@ def test_a_failing_search_is_tried_a_few_times(server, monkeypatch, fault, words
         patch.setattr(remote, "STALL_SECONDS", 0.05 if fault == "stall" else 30)
         api.items(ids=["west"])
     assert "secret" not in str(refusal.value)
-    assert server.state()["faults"][0][2] == 99 - remote.ATTEMPTS
+    attempts = remote.THROTTLED_ATTEMPTS if fault in (429, 503) else remote.ATTEMPTS
+    assert server.state()["faults"][0][2] == 99 - attempts
 
     server.state(faults=[["/search", fault, remote.ATTEMPTS - 1]] * (fault != "stall"))
     assert [item["id"] for item in api.items(ids=["west"])] == ["west"]
@@ -157,13 +157,3 @@ def test_a_cube_across_the_antimeridian_is_searched_on_both_sides():
 
     assert 0.3 < covered(179, 180).mean() < 0.7
     assert (covered(179, 180) | covered(-180, -179)).all() and covered(-180, 180).all()
-
-
-def test_the_provider_s_own_links_are_signed_for_their_container(shared, server, monkeypatch):
-    monkeypatch.undo()  # for the real pattern of a blob's address; no link is opened
-    monkeypatch.setenv("PC_SDK_SAS_URL", f"{server.url}/token")
-    assets = json.loads((shared / "data/files/stac_items/pc_s2.json").read_text())["assets"]
-    for key in ("B02", "SCL"):
-        assert sign_blob(assets[key]["href"]).startswith(assets[key]["href"] + "?sig=secret")
-    assert sign_blob(assets["tilejson"]["href"]) == assets["tilejson"]["href"]
-    assert [path for path, *_ in server.asked("/token")] == ["/token/sentinel2l2a01/sentinel2-l2"]

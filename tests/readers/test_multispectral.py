@@ -163,11 +163,12 @@ def test_stac_sentinel2_offsets_widths_and_duplicates(tmp_path):
         "scl": {"href": "scl.tif"},
     }
     properties = {"platform": "Sentinel-2A", "s2:processing_baseline": "05.09"}
-    array = open_raster(item(tmp_path, assets, **properties))
+    with pytest.warns(CmlptrWarning, match="lacks its 10 m"):
+        array = open_raster(item(tmp_path, assets, **properties))
     assert_values(array, np.where(CLOUDY, np.nan, BOTH / 1e4 - 0.1))
     np.testing.assert_allclose(array.fwhm, [65, 174], atol=1)
     properties["earthsearch:boa_offset_applied"] = True
-    with pytest.warns(CmlptrWarning, match="has been applied"):
+    with pytest.warns(CmlptrWarning, match="lacks its 10 m B03, B04, B08"):
         assert_values(open_raster(item(tmp_path, assets, **properties), mask="none"), BOTH / 1e4)
 
 

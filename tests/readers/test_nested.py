@@ -148,7 +148,7 @@ def test_files_that_nest_or_claim_too_much_are_refused(tmp_path):
         "long.h5": "a dimension over",
         "short.npy": "truncated",
         "objects.npy": "holds no array",
-        "large.mat": "save it with -v7.3",
+        "large.mat": "damaged variable",
     }.items():
         with pytest.raises(CmlptrError, match=message):
             open_raster(tmp_path / name)

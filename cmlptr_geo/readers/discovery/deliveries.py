@@ -73,8 +73,7 @@ def cube_files(item: stac.Item) -> list[File]:
     """An item's HDF5 and netCDF assets that lie on disk."""
     if item.remote or not (item.file and item.file.is_local):
         return []
-    with stac.faults_named(item):
-        hrefs = [asset.get("href", "") for asset in item.fields.get("assets", {}).values()]
+    hrefs = [asset["href"] for asset in item.assets.values()]
     names = [file.name for file in matching(map(File, hrefs), _CUBE_FILE)]
     return list(dict.fromkeys(filter(None, map(item.file.sibling, names))))
 
@@ -88,8 +87,7 @@ def _known_products(
     taken: set[File] = set()
     for folder, item in items:
         local = stac_items.downloaded(item, alone=crowd[folder] == 1)
-        with stac.faults_named(item):
-            assets = {local.asset_file(asset["href"]) for asset in stac.rasters_of(local).values()}
+        assets = {local.asset_file(asset["href"]) for asset in stac.rasters_of(local).values()}
         assets.update(cube_files(local))
         if not assets.isdisjoint(present):
             leads.append(local)

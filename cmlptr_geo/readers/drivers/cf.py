@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
+import io
+import itertools
+import math
 import posixpath
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from affine import Affine
+from dask.tokenize import tokenize
 from rasterio.crs import CRS
 
-from cmlptr_geo.core.account import warn
+from cmlptr_geo.core import account
 from cmlptr_geo.core.arrays.decoding import Decoding
 from cmlptr_geo.core.arrays.labelled import bands_of
 from cmlptr_geo.core.arrays.times import time_dim, time_of
 from cmlptr_geo.core.bands import Bands
+from cmlptr_geo.core.grid import Window, intersect, relative, shape_of
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.arrays import (
     as_image,
@@ -34,13 +39,20 @@ from cmlptr_geo.readers.masks.codes import coded_layer
 from cmlptr_geo.readers.product import Image, Mask, Product, option, swath_error
 from cmlptr_geo.readers.stacking.times import time_in_tags
 from cmlptr_geo.readers.storage.files import File
-from cmlptr_geo.readers.storage.limits import MAX_DATES, MAX_SIDE, check_shape
+from cmlptr_geo.readers.storage.limits import MAX_CHUNK_BYTES, MAX_DATES, MAX_SIDE, check_shape
+from cmlptr_geo.readers.storage.scratch import unpacked
 from cmlptr_geo.settings import ReadSettings
+
+_LARGE_CHUNK_PIXELS = 1024**2  # several tiles' worth
 
 
 @dataclass(frozen=True)
 class VariableSource:
-    """`variable` is a path through groups. `axes` and `step` are as in `read_window`."""
+    """`variable` is a path through groups. `axes` and `step` are as in `read_window`.
+
+    A compressed chunk is fetched and unpacked whole, for however small a window. So `large_chunks`,
+    their (band, y, x) size, are kept unpacked in scratch files, under the file's `version`.
+    """
 
     file: File
     shape: tuple[int, int, int]
@@ -49,12 +61,46 @@ class VariableSource:
     axes: str
     dtype: np.dtype
     step: int = 0
+    large_chunks: tuple[int, ...] | None = None
+    version: str = field(default="", compare=False, repr=False)
 
     def read(self, rows: slice, cols: slice, bands: Sequence[int] | None = None) -> np.ndarray:
         wanted = range(self.shape[0]) if bands is None else bands
+        height, width = shape_of((rows, cols))
+        if not self.large_chunks or 2 * height * width >= math.prod(self.large_chunks[1:]):
+            return self._read(rows, cols, wanted)
+        depth, *sides = self.large_chunks
+        values = np.empty((len(wanted), height, width), self.dtype)
+        starts = (
+            range(s.start // n * n, s.stop, n) for s, n in zip((rows, cols), sides, strict=True)
+        )
+        for top, left in itertools.product(*starts):
+            bottom, right = min(top + sides[0], self.shape[1]), min(left + sides[1], self.shape[2])
+            chunk = slice(top, bottom), slice(left, right)
+            part = intersect((rows, cols), chunk)
+            for place, band in enumerate(wanted):
+                first = band - band % depth
+                stored = self._unpacked(range(first, min(first + depth, self.shape[0])), chunk)
+                values[place, *relative(part, (rows, cols))] = stored[band - first][
+                    relative(part, chunk)
+                ]
+        return values
+
+    def _read(self, rows: slice, cols: slice, bands: Sequence[int]) -> np.ndarray:
         with open_array(self.file, self.engine, self.variable) as stored:
-            values = read_window(stored, self.axes, rows, cols, wanted, self.step)
+            values = read_window(stored, self.axes, rows, cols, bands, self.step)
             return values.astype(self.dtype, copy=self.engine == "scipy")  # that maps its file
+
+    def _unpacked(self, bands: range, chunk: Window) -> np.ndarray:
+        shape = len(bands), *shape_of(chunk)
+        key = tokenize(self.version, self.variable, self.step, bands.start, chunk)
+        path = unpacked(
+            key,
+            lambda: io.BytesIO(self._read(*chunk, bands).tobytes()),
+            math.prod(shape) * self.dtype.itemsize,
+            self.file,
+        )
+        return np.memmap(path, self.dtype, "r", shape=shape)
 
 
 @dataclass(frozen=True)
@@ -92,10 +138,16 @@ def open_cf(file: File, engine: str, settings: ReadSettings) -> list[Product]:
         layers = layers_of(file, tree)
         if not layers:
             raise swath_error(file, "without y and x dimensions", "a gridded level")
+        if not file.part:
+            _refuse_swath(file, tree, layers)
         masks = [layer for layer in layers if coded_layer(layer.name, settings)]
         others = [layer for layer in layers if file.part or layer.path not in _paths(masks)]
         spectral = _chosen(file, others or layers)
         masks = [layer for layer in masks if layer.path not in _paths(spectral)]
+        unused = [path for path in _paths(layers) if path not in _paths([*spectral, *masks])]
+        reason = "not chosen" if file.part else "not among its bands, or a coarser copy of one"
+        remedy = f"choose one as in {file.name}#NAME"
+        account.left_out("layer", unused, reason, remedy=remedy, image=str(file))
         product = product_of(file, engine, spectral, masks, settings)
         times = _times(file, spectral[0], settings)
     return [_at_step(product, step, time) for step, time in enumerate(times)]
@@ -160,6 +212,18 @@ def finest_of_each(layers: Sequence[Layer]) -> list[Layer]:
         areas = {layer.path: abs(part_of(layer.image).transform.determinant) for layer in own}
         coarser |= {path for path, area in areas.items() if area > 1.01 * min(areas.values())}
     return [layer for layer in layers if layer.path not in coarser]
+
+
+def _refuse_swath(file: File, tree: Tree, layers: Sequence[Layer]) -> None:
+    """The only maps beside a swath, such as AVIRIS's L1B, are tables that say where it lies."""
+    if any(layer.image.sizes["band"] > 1 for layer in layers):
+        return
+    largest = max(layer.stored.size for layer in layers)
+    variables = (variable for dataset in tree.values() for variable in dataset.data_vars.values())
+    swaths = [v.name for v in variables if v.ndim == 3 and v.size > largest and not spatial_dims(v)]
+    if swaths and not _are_bands(layers):
+        what = f"a cube in sensor geometry ({swaths[0]})"
+        raise swath_error(file, what, "an orthorectified level, such as L2A")
 
 
 def _named_groups(file: File) -> list[str] | None:
@@ -236,7 +300,7 @@ def _times(file: File, layer: Layer, settings: ReadSettings) -> list[datetime | 
     if count > 1 and settings.date is None:
         first, last = times[0], times[-1]
         span = f", from {first:%Y-%m-%d} to {last:%Y-%m-%d}" if first and last else ""
-        warn(
+        account.warn(
             f"{file} holds {count} dates along {dim!r}{span}; each is used as a date, or choose one"
             f" with {option('date')}"
         )
@@ -270,9 +334,26 @@ def _placed(file: File, engine: str, layer: Layer) -> tuple[VariableSource, Affi
     dtype = np.dtype(f"u{stored.dtype.itemsize}") if unsigned else stored.dtype.newbyteorder("=")
     count, height, width = layer.image.shape
     source = VariableSource(file, (count, height, width), engine, layer.path, axes, dtype)
+    if chunks := _large_chunks(file, stored, axes):
+        source = replace(source, large_chunks=chunks, version=file.key())
     part = part_of(layer.image)
     crs = part.crs or _crs_in(layer.attrs)
     return source, part.transform, crs or (CRS.from_epsg(4326) if x.lower()[:3] == "lon" else None)
+
+
+def _large_chunks(file: File, stored: xr.DataArray, axes: str) -> tuple[int, ...] | None:
+    """The (band, y, x) size of the variable's chunks, if each serves several tiles."""
+    chunks = stored.encoding.get("chunks") or stored.encoding.get("chunksizes")
+    if not chunks:
+        return None
+    if math.prod(chunks) * stored.dtype.itemsize > MAX_CHUNK_BYTES:
+        raise CmlptrError(
+            f"{file} has chunks of over {MAX_CHUNK_BYTES // 2**30} GB in {stored.name}, which would"
+            " be unpacked whole; save it with smaller chunks"
+        )
+    sizes = {"b": 1, **dict(zip(axes, map(min, chunks, stored.shape), strict=True))}
+    is_large = sizes["y"] * sizes["x"] > _LARGE_CHUNK_PIXELS
+    return (sizes["b"], sizes["y"], sizes["x"]) if is_large else None
 
 
 def _crs_in(attrs: Mapping[Any, Any]) -> CRS | None:

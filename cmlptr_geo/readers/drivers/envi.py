@@ -5,13 +5,16 @@ from __future__ import annotations
 import gzip
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 from affine import Affine
 
+from cmlptr_geo.core import account
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.drivers.envi_header import (
     Header,
@@ -22,7 +25,7 @@ from cmlptr_geo.readers.drivers.envi_header import (
     read_header,
 )
 from cmlptr_geo.readers.drivers.gdal import open_gdal, with_image
-from cmlptr_geo.readers.product import Image, Product
+from cmlptr_geo.readers.product import Image, Product, option
 from cmlptr_geo.readers.stacking.times import time_in_tags
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.readers.storage.limits import check_shape
@@ -42,33 +45,59 @@ class RawSource:
 
     file: File
     shape: tuple[int, int, int]
-    dtype: np.dtype
+    stored_dtype: np.dtype
     axes: tuple[int, int, int]
     offset: int
     gzipped: bool
 
     @property
+    def dtype(self) -> np.dtype:
+        return self.stored_dtype.newbyteorder("=")
+
+    @property
     def size(self) -> int:
-        return self.offset + math.prod(self.shape) * self.dtype.itemsize
+        return self.offset + math.prod(self.shape) * self.stored_dtype.itemsize
+
+    @property
+    def is_packed(self) -> bool:
+        """Whether all of it is unpacked before any window can be read."""
+        return self.gzipped or bool(self.file.member)
+
+    def start(self, most_bytes: int) -> np.ndarray:
+        """The first whole slices of the slowest axis, as (band, y, x), without unpacking more."""
+        slices, *rest = (self.shape[axis] for axis in self.axes)
+        slice_bytes = math.prod(rest) * self.stored_dtype.itemsize
+        count = min(most_bytes // slice_bytes, slices)
+        with self.stream() as stream:
+            data = stream.read(self.offset + count * slice_bytes)[self.offset :]
+        if len(data) < count * slice_bytes:
+            raise CmlptrError(f"{self.file} is truncated; copy or download it again")
+        values = np.frombuffer(data, self.stored_dtype).reshape(count, *rest)
+        return values.transpose(np.argsort(self.axes))
 
     def plain_file(self) -> Path:
         if not self.gzipped:
             return self.file.on_disk()
-        return unpacked(f"{self.file.key()}-{self.size}", self._inflated, self.size, self.file)
+        return unpacked(f"{self.file.key()}-{self.size}", self.stream, self.size, self.file)
 
     def read(self, rows: slice, cols: slice, bands: Sequence[int] | None = None) -> np.ndarray:
         stored = tuple(self.shape[axis] for axis in self.axes)
         # Mapped afresh each time, so that the pages of past windows do not count as our memory.
-        mapped = np.memmap(self.plain_file(), self.dtype, "r", self.offset, stored)
+        mapped = np.memmap(self.plain_file(), self.stored_dtype, "r", self.offset, stored)
         window = mapped.transpose(np.argsort(self.axes))[:, rows, cols]
         if bands is not None:
             window = window[list(bands)]
-        return np.array(window, self.dtype.newbyteorder("="), order="C")
+        return np.array(window, self.dtype, order="C")
 
-    @contextmanager
-    def _inflated(self) -> Iterator[gzip.GzipFile]:
-        with self.file.open() as packed, gzip.GzipFile(fileobj=packed) as stream:
-            yield stream
+    def stream(self) -> AbstractContextManager[Any]:
+        """The plain bytes, from the first."""
+        return _gunzipped(self.file) if self.gzipped else self.file.open()
+
+
+@contextmanager
+def _gunzipped(file: File) -> Iterator[gzip.GzipFile]:
+    with file.open() as packed, gzip.GzipFile(fileobj=packed) as stream:
+        yield stream
 
 
 def find_header(file: File) -> File | None:
@@ -79,13 +108,17 @@ def find_header(file: File) -> File | None:
 
 
 def find_data(header: File) -> File:
-    names = [header.stem + suffix + packed for packed in ("", ".gz") for suffix in _DATA_SUFFIXES]
-    data = header.sibling(*names, f"{header.stem}.tif", f"{header.stem}.tiff")
+    data = _raw_file_of(header) or header.sibling(f"{header.stem}.tif", f"{header.stem}.tiff")
     if data is None:
         raise CmlptrError(
             f"{header} has no data file beside it, such as {header.stem}.img; give that file"
         )
     return data
+
+
+def _raw_file_of(header: File) -> File | None:
+    names = (header.stem + suffix + packed for packed in ("", ".gz") for suffix in _DATA_SUFFIXES)
+    return header.sibling(*names)
 
 
 def open_envi(file: File, header_file: File, settings: ReadSettings) -> Product:
@@ -124,16 +157,38 @@ def with_header(product: Product, header_file: File, settings: ReadSettings) -> 
     """Fill in what a TIFF leaves to the ENVI header beside it."""
     (image,) = product.images
     header, count = read_header(header_file), len(image.bands)
-    if header.whole_number("bands", count) != count:
-        return product  # the header of another file with the same stem
+    if other := _other_owner(header, image):
+        account.left_out(
+            "file", [header_file], f"it describes {other}, not {image.source.file.name}"
+        )
+        return product
     changes: dict[str, object] = {"bands": header_bands(header, count, settings)}
-    if np.all(image.scale == 1) and not np.any(image.offset):
-        changes["scale"], changes["offset"] = header_scaling(header, count)
-    if image.nodata is None and header.fields.get("data ignore value"):
-        changes["nodata"] = header.number("data ignore value")
+    # A copy in another data type has been rescaled, whatever the old header says.
+    stated = _TYPES.get(header.whole_number("data type", 0))
+    if stated is None or np.dtype(stated) == getattr(image.source, "dtype", None):
+        if np.all(image.scale == 1) and not np.any(image.offset):
+            changes["scale"], changes["offset"] = header_scaling(header, count)
+        if image.nodata is None and header.fields.get("data ignore value"):
+            changes["nodata"] = header.number("data ignore value")
+    elif np.any(np.not_equal(header_scaling(header, count), [[1], [0]])):
+        account.warn(
+            f"{header_file} is for another data type than {image.source.file.name} has, so its"
+            f" scale is not applied; if it still holds, give it to {option('scale')}"
+        )
     product = replace(product, sidecars=(*product.sidecars, header_file))
     product = replace(product, time=product.time or time_in_tags(header.fields))
     return with_image(product, product.kind, **changes)
+
+
+def _other_owner(header: Header, image: Image) -> str | None:
+    """What a header with a TIFF's stem belongs to, if not to that TIFF."""
+    file, count = image.source.file, image.source.shape[0]
+    if header.whole_number("bands", count) != count:
+        return "an image with another number of bands"
+    named = header.file.sibling(unquote(header.fields.get("cmlptr data file", "")))
+    is_for_tiff = "tiff" in header.fields.get("file type", "").lower()
+    owner = named or (None if is_for_tiff else _raw_file_of(header.file))
+    return owner.name if owner and owner.name != file.name else None
 
 
 def _source(file: File, header: Header) -> RawSource:

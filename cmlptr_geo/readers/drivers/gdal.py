@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
+import threading
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -22,16 +26,22 @@ from cmlptr_geo.core.open_files import borrowed
 from cmlptr_geo.core.quiet import ignoring
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.bands.tags import bands_from_tags
-from cmlptr_geo.readers.masks.codes import Rule, any_set, none_set
+from cmlptr_geo.readers.drivers.photos import through_palette, upright
+from cmlptr_geo.readers.masks.codes import Rule, any_set, code_of, none_set
 from cmlptr_geo.readers.product import ALPHA, Image, Mask, Product, swath_error
 from cmlptr_geo.readers.stacking.times import time_in_tags
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.readers.storage.limits import check_shape
+from cmlptr_geo.readers.storage.remote import is_http
 from cmlptr_geo.readers.storage.truncation import check_whole
 from cmlptr_geo.settings import ReadSettings
 
 _CACHE_BYTES = 64 * 2**20  # GDAL's default, 5% of the machine in each process, grows with a scene
 _DOWNLOAD_CACHE_BYTES = 256 * 2**20
+_PROBE_WHOLE_SIDE = 768  # pixels; Sentinel-2's smallest overviews have up to 687
+_PROBE_SIDE, _PROBES_ACROSS = 32, 5
+_LEAST_OPAQUE_SHARE = 0.75  # of a true alpha band's non-zero pixels
+_MOST_PHOTO_BANDS = 4
 
 
 @dataclass(frozen=True)
@@ -50,15 +60,31 @@ class GdalSource:
         window = ((rows.start, rows.stop), (cols.start, cols.stop))
         return self.file.retried(partial(self._read, indexes, window))
 
-    def _read(self, indexes: Sequence[int], window: Any) -> np.ndarray:
-        file = self.file
-        with borrowed(file.key(), lambda: _open(file, file.seekable())) as dataset:
-            if self.validity:
-                return dataset.read_masks(indexes, window=window)
+    def read_reduced(self, rows: slice, cols: slice, shape: tuple[int, int]) -> np.ndarray:
+        """The window at this many rows and columns, from an overview if there is one."""
+        window = ((rows.start, rows.stop), (cols.start, cols.stop))
+        return self.file.retried(partial(self._read, self.indexes, window, out_shape=shape))
+
+    def probe(self) -> np.ndarray:
+        """A bounded sample of the first band's values, from all over the raster."""
+
+        def read() -> np.ndarray:
+            with self._dataset() as dataset:
+                return _probe(dataset, self.indexes[0])
+
+        return self.file.retried(read)
+
+    def _dataset(self) -> AbstractContextManager[DatasetReader]:
+        return borrowed(self.file.key(), lambda: _open(self.file, self.file.seekable()))
+
+    def _read(self, indexes: Sequence[int], window: Any, **options: Any) -> np.ndarray:
+        with self._dataset() as dataset:
+            read = partial(dataset.read_masks if self.validity else dataset.read, window=window)
             if len(set(dataset.dtypes)) > 1:
-                layers = [dataset.read(index, window=window) for index in indexes]
-                return np.stack(layers, dtype=self.dtype)
-            return dataset.read(indexes, window=window)
+                return np.stack([read(index, **options) for index in indexes], dtype=self.dtype)
+            if "out_shape" in options:
+                options["out_shape"] = (len(indexes), *options["out_shape"])
+            return read(indexes, **options)
 
 
 def open_gdal(file: File, settings: ReadSettings) -> Product:
@@ -81,7 +107,7 @@ def open_gdal(file: File, settings: ReadSettings) -> Product:
             np.array(dataset.offsets)[chosen],
             None if set(dataset.nodatavals) == {None} else nodata,
         )
-        return Product(
+        product = Product(
             "GeoTIFF" if dataset.driver == "GTiff" else f"{dataset.driver} raster",
             (image,),
             tuple(masks),
@@ -89,6 +115,11 @@ def open_gdal(file: File, settings: ReadSettings) -> Product:
             {k.lower(): v for k, v in dataset.tags().items() if k.lower().startswith("cmlptr_")},
             time_in_tags({**dataset.tags(), **dataset.tags(ns="IMAGERY")}),
         )
+        if _is_paletted_photo(dataset, image):
+            product = through_palette(product, dataset.colormap(1))
+        if dataset.transform.is_identity and dataset.count <= _MOST_PHOTO_BANDS:
+            product = upright(product, dataset.tags(), dataset.driver)
+        return product
 
 
 def open_mask(
@@ -136,10 +167,21 @@ def _source(file: File, dataset: DatasetReader, indexes: Sequence[int]) -> GdalS
 
 def _open(file: File, path: str) -> DatasetReader:
     _set_caches()
+    if file.drivers and not is_http(file.path):
+        return _open_without_sidecars(file, path)
     with Env(), ignoring(NotGeoreferencedWarning):
         if file.is_local:
             return rasterio.open(path)
         return DatasetReader(path, driver=list(file.drivers) or None)
+
+
+def _open_without_sidecars(file: File, path: str) -> DatasetReader:
+    """An asset in a bucket, whose listing is slow and may be billed."""
+    if threading.current_thread() is threading.main_thread():
+        with ThreadPoolExecutor(1) as other:  # here rasterio would set the option for every thread
+            return other.submit(_open_without_sidecars, file, path).result()
+    with Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"), ignoring(NotGeoreferencedWarning):
+        return DatasetReader(path, driver=list(file.drivers))
 
 
 def _checked(file: File) -> DatasetReader:
@@ -185,11 +227,29 @@ def _has_true_alpha(dataset: DatasetReader) -> bool:
         return False
     if any("wavelength" in key.lower() for key in dataset.tags(dataset.count)):
         return False
-    tops, lefts = (np.unique(np.linspace(0, max(n - 32, 0), 5, dtype=int)) for n in dataset.shape)
-    windows = [((top, top + 32), (left, left + 32)) for top in tops for left in lefts]
-    sample = np.concatenate([dataset.read(dataset.count, window=w).ravel() for w in windows])
+    sample = _probe(dataset, dataset.count)
     shown = sample[sample != 0]
-    return not shown.size or bool(np.isin(shown, (255, 65535)).mean() > 0.75)
+    return not shown.size or bool(np.isin(shown, (255, 65535)).mean() > _LEAST_OPAQUE_SHARE)
+
+
+def _is_paletted_photo(dataset: DatasetReader, image: Image) -> bool:
+    """The colour table of a measured band, or of a producer's mask, is only for display."""
+    if dataset.colorinterp != (ColorInterp.palette,) or not holds_counts(image):
+        return False
+    is_named = dataset.descriptions[0] or code_of(image.source.file.stem)
+    return not is_named and bool(np.isnan(image.bands.wavelength).all())
+
+
+def _probe(dataset: DatasetReader, index: int) -> np.ndarray:
+    """A band's smallest overview if that is small, or else some windows of it; flattened."""
+    factor = max(dataset.overviews(index), default=1)
+    shape = tuple(math.ceil(size / factor) for size in dataset.shape)
+    if max(shape) <= _PROBE_WHOLE_SIDE:
+        return dataset.read(index, out_shape=shape).ravel()
+    ends = (max(size - _PROBE_SIDE, 0) for size in dataset.shape)
+    tops, lefts = (np.unique(np.linspace(0, end, _PROBES_ACROSS, dtype=int)) for end in ends)
+    windows = [((y, y + _PROBE_SIDE), (x, x + _PROBE_SIDE)) for y in tops for x in lefts]
+    return np.concatenate([dataset.read(index, window=window).ravel() for window in windows])
 
 
 @cache

@@ -21,35 +21,35 @@ from cmlptr_geo.readers.storage.limits import (
     MAX_SIDE,
     MAX_XML_BYTES,
 )
+from cmlptr_geo.readers.storage.remote import is_http
 
 Tree = dict[str, xr.Dataset]
 _METADATA = (".json", ".zattrs", ".zarray", ".zgroup")
+# Each is named, since `open_groups` does not pass `decode_cf` on.
+_DECODERS = (
+    "mask_and_scale",
+    "decode_times",
+    "decode_timedelta",
+    "concat_characters",
+    "decode_coords",
+)
+_AS_STORED: dict[str, Any] = dict.fromkeys(("cache", *_DECODERS), False)
 
 
 @contextmanager
 def open_array(file: File, engine: str, path: str) -> Iterator[Any]:
     """A variable's stored values, to be sliced. `engine` is xarray's name for the format."""
     if engine == "scipy":
-        with _open_group(file, engine, "") as dataset:
+        with xr.open_dataset(file.on_disk(), engine=engine, **_AS_STORED) as dataset:
             yield dataset.variables[path]
+    elif engine == "zarr":
+        import zarr
+
+        with _store(file) as (store, root):
+            yield zarr.open_array(store, mode="r", path=posixpath.join(root, path))
     else:
-        with _root(file, engine) as root:
+        with open_hdf5(file) as root:
             yield root[path]
-
-
-@contextmanager
-def _open_group(file: File, engine: str, group: str) -> Iterator[xr.Dataset]:
-    options: dict[str, Any] = {"phony_dims": "sort"} if engine == "h5netcdf" else {}
-    with ExitStack() as stack:
-        if engine == "zarr":
-            place, root = stack.enter_context(_store(file))
-            options["consolidated"] = False if file.is_local else None
-        else:
-            place, root = file.on_disk(), ""
-        if path := posixpath.join(root, group).strip("/"):
-            options["group"] = path
-        with xr.open_dataset(place, engine=engine, cache=False, decode_cf=False, **options) as data:
-            yield data
 
 
 @contextmanager
@@ -60,11 +60,23 @@ def open_tree(file: File, engine: str, groups: list[str] | None = None) -> Itera
     """
     with ExitStack() as stack:
         with ignoring(UserWarning):  # Zarr's, of files that are not its own, such as GDAL's sidecar
-            stored = {
-                group: stack.enter_context(_open_group(file, engine, group))
-                for group in groups or group_names(file, engine)
-            }
+            stored = _open_groups(file, engine, groups or group_names(file, engine), stack)
+        for dataset in stored.values():
+            stack.enter_context(dataset)
         yield {group: _completed(group, stored) for group in stored}
+
+
+def _open_groups(file: File, engine: str, groups: list[str], stack: ExitStack) -> Tree:
+    if engine == "scipy":
+        return {"": xr.open_dataset(file.on_disk(), engine=engine, **_AS_STORED)}
+    if engine == "h5netcdf":
+        found = xr.open_groups(file.on_disk(), engine=engine, phony_dims="sort", **_AS_STORED)
+        return {group: found[f"/{group}"] for group in groups if f"/{group}" in found}
+    # `open_groups` would fetch the coordinates of every group, and EOPF's stores have 35.
+    store, root = stack.enter_context(_store(file))
+    options = {"engine": engine, "consolidated": False if file.is_local else None, **_AS_STORED}
+    paths = {group: posixpath.join(root, group).strip("/") or None for group in groups}
+    return {name: xr.open_dataset(store, group=path, **options) for name, path in paths.items()}
 
 
 def group_names(file: File, engine: str, likely: Sequence[str] = ()) -> list[str]:
@@ -130,6 +142,11 @@ def _store(file: File) -> Iterator[tuple[Any, str]]:
     """A store and the path of its root. In a ZIP, `file` is the root's own metadata."""
     from zarr.storage import FsspecStore, ZipStore
 
+    if is_http(file.path):
+        from cmlptr_geo.readers.storage.web_folder import WebFolder
+
+        yield FsspecStore(WebFolder(file), read_only=True, path=""), ""
+        return
     if not file.is_local:
         try:
             served = FsspecStore.from_url(file.path, read_only=True)

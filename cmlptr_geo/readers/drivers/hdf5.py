@@ -24,13 +24,15 @@ class Hdf5Source:
     shape: tuple[int, int, int]
     dataset: str
     axes: str
+    dtype: np.dtype
     layers: tuple[int, ...] | None = None
 
     def read(self, rows: slice, cols: slice, bands: Sequence[int] | None = None) -> np.ndarray:
         layers = self.layers or range(self.shape[0])
         wanted = layers if bands is None else [layers[band] for band in bands]
         with open_hdf5(self.file) as root:
-            return read_window(root[self.dataset], self.axes, rows, cols, wanted)
+            values = read_window(root[self.dataset], self.axes, rows, cols, wanted)
+        return values.astype(self.dtype, copy=False)
 
 
 def read_window(
@@ -78,7 +80,7 @@ def source_of(file: File, root: Any, name: str, axes: str, layers: Any = None) -
     chosen = None if layers is None else tuple(int(layer) for layer in layers)
     count = sizes["b"] if chosen is None else len(chosen)
     shape = (count, sizes["y"], sizes["x"])
-    return Hdf5Source(file, shape, dataset.name, axes, chosen)
+    return Hdf5Source(file, shape, dataset.name, axes, dataset.dtype.newbyteorder("="), chosen)
 
 
 def has_dimension_scales(root: Any, names: Iterable[str]) -> bool:

@@ -2,68 +2,80 @@
 
 from __future__ import annotations
 
-import io
-import logging
 import math
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import combinations
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from affine import Affine
 
+from cmlptr_geo.core import account
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.bands.wavelengths import given_bands
+from cmlptr_geo.readers.drivers import matlab
 from cmlptr_geo.readers.drivers.envi import RawSource
 from cmlptr_geo.readers.drivers.groups import array_shapes
 from cmlptr_geo.readers.drivers.hdf5 import open_hdf5, source_of, values_of
 from cmlptr_geo.readers.product import Image, Product, Source, make_bands, swath_error
 from cmlptr_geo.readers.storage.files import File, matching
-from cmlptr_geo.readers.storage.limits import (
-    MAX_BANDS,
-    MAX_LOADED_BYTES,
-    check_members,
-    check_shape,
-)
+from cmlptr_geo.readers.storage.limits import MAX_BANDS, MAX_PROBE_BYTES, check_shape
 from cmlptr_geo.readers.storage.scratch import unpacked
 from cmlptr_geo.settings import ReadSettings
 
-logger = logging.getLogger(__name__)
-
 _WAVELENGTHS = r"(?i)(.*/)?(wave\w*|wv?ls?|lambdas?|bands?|cent(er|re)s?)"
-_MATLAB_TYPES = {
-    "double": "f8",
-    "single": "f4",
-    "logical": "?",
-    **{f"{u}int{bits}": f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)},
-}
+_HEIGHT = r"(?i)n?_?(rows?|lines?)|nl|h|height"
+_WIDTH = r"(?i)n?_?(col(umn)?s?|samples?)|nc|w|width"
 _FEW_BANDS = 16  # no image is this narrow
+_PROBE_SIDE = 64
+_SMOOTHER = 1.5  # how much more alike the first axis's slices must be, to be taken for bands
 
 
 @dataclass(frozen=True)
-class MatSource(RawSource):
-    """A version 5 variable can only be loaded whole, so that is done once, into a scratch file."""
+class MatlabSource(RawSource):
+    """A variable of a MATLAB 5 file. A compressed one is inflated once, into a scratch file."""
 
-    variable: str
+    variable: matlab.Variable
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.variable.dtype
+
+    @property
+    def is_packed(self) -> bool:
+        return self.variable.compressed_at is not None or super().is_packed
+
+    def stream(self) -> AbstractContextManager[Any]:
+        position = self.variable.compressed_at
+        return self.file.open() if position is None else matlab.inflated(self.file, position)
 
     def plain_file(self) -> Path:
-        key = File(self.file.path, f"{self.file.member}#{self.variable}").key()
-        return unpacked(key, self._loaded, self.size, self.file)
-
-    def _loaded(self) -> io.BytesIO:
-        values = _load_mat(self.file, self.variable)
-        return io.BytesIO(values.astype(self.dtype, copy=False).tobytes("F"))
+        if self.variable.compressed_at is None:
+            return self.file.on_disk()
+        key = f"{self.file.key()}-at-{self.variable.compressed_at}"
+        return unpacked(key, self.stream, self.size, self.file)
 
 
 @dataclass(frozen=True)
 class _Matrix:
-    """`shape` is as the array's author sees it. `source` takes those axes spelled, as in 'yxb'."""
+    """`shape` is as the array's author sees it. `source` takes those axes spelled, as in 'yxb'.
+
+    `axes` is that spelling, where the file settles it.
+    """
 
     shape: tuple[int, ...]
     source: Callable[[str], Source]
     values: Callable[[], np.ndarray]
+    axes: str | None = None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
 
 def is_matrix(file: File) -> bool:
@@ -72,32 +84,36 @@ def is_matrix(file: File) -> bool:
 
 def open_matrix(file: File, settings: ReadSettings) -> Product:
     kind, matrices = _contents(file)
-    name = _chosen(file, matrices)
-    matrix = matrices[name]
+    images = {
+        name: matrix
+        for name, matrix in matrices.items()
+        if (len(matrix.shape) in (2, 3) and min(matrix.shape) > 1) or matrix.shape[2:] == (1,)
+    }
+    name = _chosen(file, images)
+    matrix = images.pop(name)
     listed = [
         other.values().ravel()
         for key, other in matrices.items()
         if re.fullmatch(_WAVELENGTHS, key)
-        and math.prod(other.shape) == max(other.shape, default=0) <= MAX_BANDS
+        and other.size == max(other.shape, default=0) <= MAX_BANDS
     ]
     listed = [values for values in listed if (np.diff(values) != 1).any()]  # not band numbers
     counts = [len(values) for values in listed]
     if settings.wavelengths is not None:
         counts = [len(given_bands(settings.wavelengths)[0])]
-    source = matrix.source("yx" if len(matrix.shape) == 2 else _axes(matrix, counts))
+    source = matrix.source(matrix.axes or _axes(matrix, counts))
     count, height, width = source.shape
-    logger.info("%s: %s is read as %d bands of %d x %d pixels", file, name, count, width, height)
+    reading = f"it is read as {count} bands of {width} x {height} pixels"
+    account.used("layer", [name], reading, image=str(file))
+    remedy = f"choose another as in {file.name}#NAME"
+    account.left_out("layer", images, f"{name} is the image", remedy=remedy, image=str(file))
     centres = next((values for values in listed if len(values) == count), None)
     bands = make_bands(count, wavelength=centres)
     return Product(kind, (Image(source, Affine.identity(), None, bands),))
 
 
-def _chosen(file: File, matrices: dict[str, _Matrix]) -> str:
-    images = {
-        k: m.shape for k, m in matrices.items() if len(m.shape) in (2, 3) and min(m.shape) > 1
-    }
-    images.update({k: m.shape for k, m in matrices.items() if m.shape[2:] == (1,)})
-    cubes = [name for name, shape in images.items() if len(shape) == 3]
+def _chosen(file: File, images: Mapping[str, _Matrix]) -> str:
+    """The variable that the user names, or else the only one that can be the cube."""
     if not images:
         raise CmlptrError(
             f"{file} holds no array of numbers with two or three axes, outside structs and cells;"
@@ -105,16 +121,37 @@ def _chosen(file: File, matrices: dict[str, _Matrix]) -> str:
         )
     if not file.part and any(re.search(r"(?i)(^|/)lat(itude)?$", name) for name in images):
         raise swath_error(file, "placed by arrays of latitude and longitude", "a gridded level")
-    found = [name for name in images if name == file.part.strip("/")] if file.part else cubes
-    found = found or ([] if file.part else list(images))
+    flattened = [name for name, matrix in images.items() if _is_flattened(matrix, images)]
+    cubes = [name for name, matrix in images.items() if len(matrix.shape) == 3]
+    if file.part:
+        found = [name for name in images if name == file.part.strip("/")]
+    else:
+        found = [*cubes, *flattened] or list(images)
     if len(found) != 1:
-        held = (f"{name} ({' x '.join(map(str, images[name]))})" for name in list(images)[:30])
-        raise CmlptrError(f"{file} holds {', '.join(held)}; choose one, as in {file.name}#NAME")
+        shapes = {name: " x ".join(map(str, matrix.shape)) for name, matrix in images.items()}
+        held = ", ".join(f"{name} ({shape})" for name, shape in list(shapes.items())[:30])
+        raise CmlptrError(f"{file} holds {held}; choose one, as in {file.name}#NAME")
+    if found[0] in flattened:
+        raise CmlptrError(
+            f"{found[0]} of {file} looks like a cube with its pixels in one long row; reshape it to"
+            " rows x columns x bands, and save it again"
+        )
     return found[0]
+
+
+def _is_flattened(matrix: _Matrix, images: Mapping[str, _Matrix]) -> bool:
+    """Whether it is bands by pixels, for the pixels of a smaller image such as a map of classes."""
+    smaller = (other.shape for other in images.values() if other.size < matrix.size)
+    areas = {
+        a * b for shape in smaller for a, b in combinations(shape, 2) if min(a, b) > _FEW_BANDS
+    }
+    return len(matrix.shape) == 2 and max(matrix.shape) in areas
 
 
 def _axes(matrix: _Matrix, counts: list[int]) -> str:
     """Whether the bands come last or first: by the wavelengths' count, the shape, or the values."""
+    if len(matrix.shape) == 2:
+        return "yx"
     first, middle, last = matrix.shape
     for fits in (
         lambda size: size <= _FEW_BANDS < max(first, last),
@@ -126,17 +163,33 @@ def _axes(matrix: _Matrix, counts: list[int]) -> str:
             return "byx" if fits(first) else "yxb"
     if middle in counts and first not in counts:
         return "ybx"
-    top, left = max(first // 2 - 32, 0), max(middle // 2 - 32, 0)
-    window = slice(top, min(top + 64, first)), slice(left, min(left + 64, middle))
-    block = np.nan_to_num(matrix.source("yxb").read(*window).astype(float))
+    block = np.nan_to_num(_probe(matrix.source("yxb")).astype(float))
     # Neighbouring bands are far more alike than neighbouring rows. In doubt, bands come last.
-    return "byx" if 1.5 * _roughness(block.swapaxes(0, 1)) < _roughness(block) else "yxb"
+    along_first, along_last = _roughness(block.swapaxes(0, 1)), _roughness(block)
+    if not (along_first and along_last):  # nothing but fill
+        return "byx" if first < min(middle, last) else "yxb"
+    return "byx" if _SMOOTHER * along_first < along_last else "yxb"
+
+
+def _probe(source: Source) -> np.ndarray:
+    """A block from the middle of the array or, if that is compressed, of its start."""
+
+    def middle(shape: tuple[int, ...]) -> list[slice]:
+        starts = (max((size - _PROBE_SIDE) // 2, 0) for size in shape)
+        return [slice(at, min(at + _PROBE_SIDE, n)) for at, n in zip(starts, shape, strict=True)]
+
+    if isinstance(source, RawSource) and source.is_packed:
+        start = source.start(MAX_PROBE_BYTES)
+        return start[:, *middle(start.shape[1:])]
+    bands, rows, cols = middle(source.shape)
+    return source.read(rows, cols, range(bands.start, bands.stop))
 
 
 def _roughness(block: np.ndarray) -> float:
     """How much slices along the first axis differ from the next, apart from their means."""
-    steps = np.diff(block, axis=0).reshape(len(block) - 1, block[0].size)
-    return float(np.median(steps.std(axis=1))) if steps.size else 0.0
+    if len(block) < 2 or not block.size:
+        return 0.0
+    return float(np.median(np.diff(block, axis=0).reshape(len(block) - 1, -1).std(axis=1)))
 
 
 def _contents(file: File) -> tuple[str, dict[str, _Matrix]]:
@@ -151,7 +204,7 @@ def _contents(file: File) -> tuple[str, dict[str, _Matrix]]:
     if start[124:] in (b"\0\2IM", b"\2\0MI"):
         return "MATLAB 7.3 array", _in_hdf5(file, reverse=True)
     if start[124:] in (b"\0\1IM", b"\1\0MI"):
-        return "MATLAB array", _in_mat(file)
+        return "MATLAB array", _in_matlab(file)
     raise CmlptrError(f"{file} is no NumPy file, nor one of MATLAB 5 or later; save it again")
 
 
@@ -182,7 +235,9 @@ def _npy(file: File) -> _Matrix:
     elif file.size() < (size := offset + math.prod(shape) * dtype.itemsize):
         raise CmlptrError(f"{file} is truncated: it needs {size} bytes; copy it again")
     shape = _without_batch_axis(shape)
-    source = partial(_raw, partial(RawSource, dtype=dtype, offset=offset), file, shape, reverse)
+    source = partial(
+        _raw, partial(RawSource, stored_dtype=dtype, offset=offset), file, shape, reverse
+    )
     return _Matrix(shape, source, lambda: np.load(file.on_disk()))
 
 
@@ -204,43 +259,37 @@ def _in_hdf5(file: File, reverse: bool) -> dict[str, _Matrix]:
     }
 
 
-def _in_mat(file: File) -> dict[str, _Matrix]:
-    from scipy.io import whosmat
+def _in_matlab(file: File) -> dict[str, _Matrix]:
+    variables = matlab.variables_of(file)
 
-    listed = whosmat(file.on_disk(), appendmat=False)
-    check_members(file, len(listed))
-    numeric = {
-        name: (_without_batch_axis(shape), kind)
-        for name, shape, kind in listed
-        if kind in _MATLAB_TYPES
-    }
-    # Unmixing data come as bands by pixels, with the image's size beside them.
-    sides = [key for key in ("nRow", "nCol") if key in numeric and numeric[key][0] == (1, 1)]
-    size = tuple(int(_load_mat(file, key).item()) for key in sides)
-    largest = max(numeric, key=lambda name: math.prod(numeric[name][0]), default=None)
-
-    def source(name: str, shape: tuple[int, ...], dtype: np.dtype, axes: str) -> Source:
-        if math.prod(shape) * dtype.itemsize > MAX_LOADED_BYTES:
-            raise CmlptrError(
-                f"{file} has over {MAX_LOADED_BYTES // 2**30} GB in {name}, which would be loaded"
-                " whole; save it with -v7.3"
-            )
-        make = partial(MatSource, dtype=dtype, offset=0, variable=name)
-        return _raw(make, file, shape, True, axes if len(shape) == len(numeric[name][0]) else "byx")
+    def source(name: str, shape: tuple[int, ...], axes: str) -> Source:
+        own = variables[name]
+        if own.is_complex:
+            raise CmlptrError(f"{file} holds complex numbers in {name}; give reflectance")
+        make = partial(MatlabSource, stored_dtype=own.stored_dtype, offset=own.offset, variable=own)
+        return _raw(make, file, shape, True, axes)
 
     matrices = {}
-    for name, (shape, kind) in numeric.items():
-        flat = name == largest and len(size) == 2 and shape[1:] == (math.prod(size),)
-        whole = (shape[0], *size) if flat else shape
-        make = partial(source, name, whole, np.dtype(_MATLAB_TYPES[kind]))
-        matrices[name] = _Matrix(whole, make, partial(_load_mat, file, name))
+    for name, variable in variables.items():
+        shape, values = (
+            _without_batch_axis(variable.shape),
+            partial(matlab.values_of, file, variable),
+        )
+        matrices[name] = _Matrix(shape, partial(source, name, shape), values)
+
+    # Unmixing data come as bands by pixels, or the reverse, with the image's size beside them.
+    size = [_number_called(pattern, matrices) for pattern in (_HEIGHT, _WIDTH)]
+    name = max(matrices, key=lambda name: matrices[name].size, default="")
+    if all(size) and len(flat := matrices[name].shape) == 2 and math.prod(size) in flat:
+        bands_first = flat[1] == math.prod(size)
+        shape, axes = ((flat[0], *size), "byx") if bands_first else ((*size, flat[1]), "yxb")
+        whole = partial(source, name, shape)
+        matrices[name] = replace(matrices[name], shape=shape, source=whole, axes=axes)
     return matrices
 
 
-def _load_mat(file: File, name: str) -> np.ndarray:
-    from scipy.io import loadmat
-
-    values = loadmat(file.on_disk(), appendmat=False, variable_names=[name])[name]
-    if values.dtype.kind == "c":
-        raise CmlptrError(f"{file} holds complex numbers in {name}; give reflectance or radiance")
-    return values
+def _number_called(pattern: str, matrices: Mapping[str, _Matrix]) -> int:
+    """The value of a variable that is one positive number, or 0."""
+    named = (m for name, m in matrices.items() if re.fullmatch(pattern, name) and m.size == 1)
+    value = next((matrix.values().item() for matrix in named), 0)
+    return int(value) if 0 < value < math.inf else 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from xml.etree.ElementTree import Element
 
@@ -40,7 +41,8 @@ def find_metadata(file: File) -> File | None:
     return file.sibling(*names) if names else None
 
 
-def open_scene(metadata: File, settings: ReadSettings) -> Product:
+def open_scene(metadata: File, settings: ReadSettings, assets: Sequence[File] = ()) -> Product:
+    """The image and masks are among a STAC item's `assets`, or else beside the metadata."""
     root = read_xml(metadata)
     # The same element names occur elsewhere in the file, so the full path matters.
     entries = root.findall("specific/bandCharacterisation/*")
@@ -53,7 +55,7 @@ def open_scene(metadata: File, settings: ReadSettings) -> Product:
     if level != "L2A":
         warn(f"{metadata} is {level}, which holds radiance; order L2A for reflectance")
     prefix = metadata.name[: metadata.name.upper().rfind("METADATA.XML")]
-    files = metadata.siblings()
+    files = assets or metadata.siblings()
     images = matching(files, f"{re.escape(prefix)}SPECTRAL_IMAGE{_RASTER}")
     if not images:
         raise CmlptrError(f"{metadata} has no {prefix}SPECTRAL_IMAGE file beside it; get that too")

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from rasterio.crs import CRS
 
+from cmlptr_geo.core.account import left_out
 from cmlptr_geo.core.bands import Bands, Curve
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.bands.sensors import (
@@ -22,7 +23,7 @@ from cmlptr_geo.readers.bands.sensors import (
 from cmlptr_geo.readers.drivers.cf import finest_of_each, layers_of, product_of
 from cmlptr_geo.readers.drivers.groups import group_names, open_tree
 from cmlptr_geo.readers.masks.codes import coded_layer
-from cmlptr_geo.readers.product import Product, warn_unmasked
+from cmlptr_geo.readers.product import Product, option, warn_unmasked
 from cmlptr_geo.readers.products.band_files import wanted
 from cmlptr_geo.readers.products.sentinel2 import SATURATED
 from cmlptr_geo.readers.stacking.times import time_in_tags
@@ -42,7 +43,10 @@ def own_groups(file: File) -> list[str]:
     return found if set(found) & set(_BANDS) else []
 
 
-def open_scene(file: File, groups: list[str], settings: ReadSettings) -> Product:
+def open_scene(
+    file: File, groups: list[str], settings: ReadSettings, listed: Mapping[str, Any] | None = None
+) -> Product:
+    """`listed` are the properties of the store's STAC item, which a store need not repeat."""
     with open_tree(file, "zarr", ["", *groups]) as tree:
         layers = {layer.name.upper(): layer for layer in finest_of_each(layers_of(file, tree))}
         names = wanted(
@@ -52,19 +56,24 @@ def open_scene(file: File, groups: list[str], settings: ReadSettings) -> Product
             raise CmlptrError(f"{file} has no Sentinel-2 band in {groups[0]}; download it again")
         masks = [layer for layer in layers.values() if coded_layer(layer.name, settings)]
         product = product_of(file, "zarr", [layers[name] for name in names], masks, settings)
-        properties = tree[""].attrs.get("stac_discovery", {}).get("properties", {})
+        properties = listed or tree[""].attrs.get("stac_discovery", {}).get("properties", {})
         other = tree[""].attrs.get("other_metadata", {})
     if not masks:
         warn_unmasked(f"{_CLASSES}/scl", f"missing from {file}", settings)
     code = other.get("horizontal_CRS_code")
     crs = product.images[0].crs or (CRS.from_user_input(code) if code else None)
     satellite = sentinel2_satellite(f"{file.path} {properties.get('platform')}")
+    unused = [name for name in SENTINEL2_BANDS if name in layers and name not in names]
+    remedy = f"name them in {option('bands')} to use them"
+    left_out("layer", unused, "they are for atmospheric correction", remedy=remedy, image=str(file))
     images = (
         replace(
             image,
             crs=crs,
             bands=_band(name, other.get("band_description", {}), satellite),
-            other_fills=(0, SATURATED) if np.any(image.scale != 1) else (),
+            # Without a declared value, the scene's edges would be fetched in search of a fill.
+            nodata=0 if np.any(image.scale != 1) else np.nan,
+            other_fills=(SATURATED,) if np.any(image.scale != 1) else (),
         )
         for name, image in zip(names, product.images, strict=True)
     )

@@ -1,21 +1,20 @@
-"""A STAC item's scene: its reflective assets, scaled and masked."""
+"""Open a STAC item's scene: its reflective assets, scaled and masked."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
-from cmlptr_geo.core.account import warn
+from cmlptr_geo.core import account
 from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers.bands.sensors import SENTINEL2_60M
-from cmlptr_geo.readers.drivers.gdal import holds_counts, open_gdal, open_mask
-from cmlptr_geo.readers.masks.codes import code_of, coded_layer, is_chosen
+from cmlptr_geo.readers.drivers.gdal import open_gdal, open_mask
+from cmlptr_geo.readers.masks.codes import coded_layer, is_chosen
 from cmlptr_geo.readers.product import (
     Image,
     Mask,
@@ -26,148 +25,125 @@ from cmlptr_geo.readers.product import (
     uses_masks,
     warn_unmasked,
 )
-from cmlptr_geo.readers.products import eopf, hls, landsat
-from cmlptr_geo.readers.products.band_files import wanted
-from cmlptr_geo.readers.products.sentinel2 import SATURATED
-from cmlptr_geo.readers.stac.bands import Entries, Json, band_entries, bands_in, sensor_of
-from cmlptr_geo.readers.stac.items import Item, as_item, is_item
+from cmlptr_geo.readers.products import dlr, eopf
+from cmlptr_geo.readers.stac.assets import (
+    Entries,
+    Selection,
+    mask_code,
+    rasters_of,
+    select,
+    sensor_of,
+)
+from cmlptr_geo.readers.stac.items import Item, Json, as_item, is_item
+from cmlptr_geo.readers.stac.scaling import scaled
 from cmlptr_geo.readers.stacking.times import time_in_tags
 from cmlptr_geo.readers.storage.failures import failures_named
-from cmlptr_geo.readers.storage.files import File
-from cmlptr_geo.readers.storage.remote import Signer
+from cmlptr_geo.readers.storage.files import File, matching
 from cmlptr_geo.readers.storage.text import number
 from cmlptr_geo.settings import ReadSettings
 
-__all__ = ["Item", "as_item", "faults_named", "is_item", "open_item", "rasters_of"]
+__all__ = ["Item", "as_item", "is_item", "open_item", "rasters_of"]
 
-_PICTURES = {"thumbnail", "overview", "visual"}
-_NOT_DATA = {"metadata", "temperature", "data-mask", "cloud", "snow-ice", "saturation"}
-_RASTER = r"(?i)\.(tiff?|jp2|vrt)(\?.*)?$"
+T = TypeVar("T")
 
 
-def open_item(
-    given: Any, settings: ReadSettings, sign: Signer | None = None, remote: bool = False
-) -> Product:
-    """`given` is a File, an Item, a dict or a pystac.Item. See `Item` for the rest."""
+def open_item(given: Any, settings: ReadSettings) -> Product:
+    """`given` is a File, an Item, a dict or a pystac.Item."""
     item = as_item(given)
-    item = replace(item, sign=sign or item.sign, remote=remote or item.remote)
     if item.fields.get("type") != "Feature" or "assets" not in item.fields:
         raise CmlptrError(f"{item} is no STAC item; give the JSON file of one scene")
-    with faults_named(item):
-        product = _open_store(item, settings) or _open_assets(item, settings)
-        time = time_in_tags(item.fields.get("properties") or {})
-    own = [item.file] if item.file and item.file.is_local and item.file.exists() else []
-    return replace(product, sidecars=(*product.sidecars, *own), time=time or product.time)
-
-
-@contextmanager
-def faults_named(item: Item) -> Iterator[None]:
-    """Any field of an item may hold the wrong kind of value."""
-    try:
-        with failures_named(item):
-            yield
-    except (AttributeError, TypeError) as error:
-        raise CmlptrError(f"{item} is no valid STAC item ({error}); mend it") from None
-
-
-def rasters_of(item: Item) -> dict[str, Json]:
-    """The assets that GDAL can read, other than pictures: the finest first, and COG before JP2."""
-    rasters = {
-        key: asset
-        for key, asset in item.fields["assets"].items()
-        if re.search(_RASTER, asset.get("href", ""))
-        or re.search("tiff|jp2", str(asset.get("type")))
-        if not _PICTURES & {key, *(asset.get("roles") or ())}
-    }
-
-    def rank(key: str) -> tuple[float, bool]:
-        entries = band_entries(rasters[key])
-        metres = (entries[0].get("spatial_resolution") if entries else None) or rasters[key].get(
-            "gsd"
+    with failures_named(item):
+        product = (
+            _open_eopf(item, settings) or _open_dlr(item, settings) or _open_assets(item, settings)
         )
-        in_key = re.search(r"[_-](\d+)m", key)
-        return float(metres or (in_key[1] if in_key else 0)), "jp2" in key
+    own = [item.file] if item.file and item.file.is_local and item.file.exists() else []
+    time = time_in_tags(item.properties) or product.time
+    return replace(product, sidecars=(*product.sidecars, *own), time=time)
 
-    return {key: rasters[key] for key in sorted(rasters, key=rank)}
 
-
-def _open_store(item: Item, settings: ReadSettings) -> Product | None:
+def _open_eopf(item: Item, settings: ReadSettings) -> Product | None:
     """EOPF's items name groups of one Zarr store."""
-    for asset in () if rasters_of(item) else item.fields["assets"].values():
-        if found := re.match(r".*_MSIL.*?\.zarr", asset.get("href", "")):
-            store = item.asset_file(found[0])
+    for asset in () if rasters_of(item) else item.assets.values():
+        if found := re.match(r".*_MSIL.*?\.zarr", asset["href"]):
+            store = item.asset_files({**asset, "href": found[0], "alternate": None})[0]
             if groups := eopf.own_groups(store):
-                return eopf.open_scene(store, groups, settings)
+                return eopf.open_scene(store, groups, settings, item.properties)
     return None
 
 
-def _open_assets(item: Item, settings: ReadSettings) -> Product:
-    properties, sensor = item.fields.get("properties") or {}, sensor_of(item.fields)
-    rasters = rasters_of(item)
-    quality = {
-        key: asset
-        for key, asset in rasters.items()
-        if code_of(key) or code_of(File(asset["href"]).stem) or is_chosen(settings, key)
-    }
-    data = [
-        key
-        for key, asset in rasters.items()
-        if key not in quality and not _NOT_DATA & {key, *(asset.get("roles") or ())}
-    ]
-    listed = {}
-    for key in data:
-        entries = band_entries(rasters[key]) or (band_entries(properties) if len(data) == 1 else [])
-        listed[key] = entries if len(entries) > 1 else [{"name": key, **next(iter(entries), {})}]
-    described = {key: bands_in(entries, sensor) for key, entries in listed.items()}
-    keys = _spectral_keys(described, sensor, settings)
-    if not keys:
-        raise CmlptrError(f"{item} has no GeoTIFF or JPEG 2000 data asset; give the image itself")
-    keys.sort(key=list(item.fields["assets"]).index)
-    keys.sort(key=lambda key: np.nan_to_num(described[key].wavelength[0], nan=np.inf))
+def _open_dlr(item: Item, settings: ReadSettings) -> Product | None:
+    """EnMAP's and DESIS's wavelengths, gains and empty bands are in the asset METADATA.XML."""
+    listed = [a for a in item.assets.values() if matching([File(a["href"])], dlr.METADATA)]
+    if not listed:
+        return None
+    files = [item.asset_files(asset)[0] for asset in (listed[0], *rasters_of(item).values())]
+    if files[0].is_local and not files[0].exists():
+        account.warn(f"{item} lists {files[0].name}, which has its scale, but that is missing")
+        return None
+    present = [file for file in files if not file.is_local or file.exists()]
+    return dlr.open_scene(files[0], settings, present)
 
-    products = []
-    for key in keys:
-        file = item.asset_file(rasters[key]["href"])
-        if file.is_local and not file.exists():
-            raise CmlptrError(
-                f"{item} lists {rasters[key]['href']}, which is missing; download it, or drop that"
-                " asset"
-            )
-        product = open_gdal(file, settings)
-        image = _described(item, product.images[0], listed[key], described[key])
-        products.append(replace(product, images=(_scaled(item, image, sensor, settings),)))
-    product = join_products(products)
-    masks = _masks(item, quality, settings) if uses_masks(settings) else []
-    if sensor and not quality:
+
+def _open_assets(item: Item, settings: ReadSettings) -> Product:
+    selection = select(item, settings)
+    if not selection.bands:
+        raise CmlptrError(f"{item} has no GeoTIFF or JPEG 2000 data asset; give the image itself")
+    products, images = [], []
+    for key, (entries, bands) in selection.bands.items():
+        product = _opened(item, item.assets[key], partial(open_gdal, settings=settings))
+        products.append(product)
+        images.append(_described(item, product.images[0], entries, bands))
+    product = replace(join_products(products), images=tuple(scaled(item, images, settings)))
+    masks = _masks(item, selection.masks, settings) if uses_masks(settings) else []
+    if sensor_of(item) and not selection.masks:
         warn_unmasked("asset", f"missing from {item}", settings)
+    _account_for(item, selection)
     return replace(product, kind="STAC item", masks=(*product.masks, *masks))
 
 
-def _spectral_keys(
-    described: dict[str, Bands], sensor: str | None, settings: ReadSettings
-) -> list[str]:
-    """The first asset of each band: catalogues offer one in several formats and sizes."""
-    reflective = [key for key, bands in described.items() if (bands.wavelength < 2600).any()]
-    known = [key for key in reflective if any(described[key].curves)]
-    first = {described[key].names: key for key in reversed(known or reflective or list(described))}
-    optional = () if not sensor else SENTINEL2_60M if "sentinel" in sensor else ("B9",)
-    names = wanted([names[0] for names in first], optional, settings)
-    return [key for own, key in first.items() if own[0] in names]
+def _opened(item: Item, asset: Json, open_file: Callable[[File], T]) -> T:
+    """The first of an asset's copies that opens, or else the first one's error."""
+    errors = []
+    for file in item.asset_files(asset):
+        if file.is_local and not file.exists():
+            raise CmlptrError(
+                f"{item} lists {asset['href']}, which is missing; download it, or drop that asset"
+            )
+        try:
+            return open_file(file)
+        except CmlptrError as error:
+            errors.append(error)
+    raise errors[0]
 
 
-def _masks(item: Item, quality: dict[str, Json], settings: ReadSettings) -> list[Mask]:
+def _account_for(item: Item, selection: Selection) -> None:
+    if selection.shortfall:
+        account.warn(f"{item} {selection.shortfall}; use another item of that day, if there is one")
+    remedy = f"name them in {option('bands')} to use them"
+    reason = "they are for atmospheric correction"
+    account.left_out("layer", selection.optional, reason, remedy=remedy, image=str(item))
+    reason = "they are pictures, copies of a band, or not reflectance"
+    account.left_out("layer", selection.others, reason, image=str(item))
+
+
+def _masks(item: Item, assets: Mapping[str, Json], settings: ReadSettings) -> list[Mask]:
+    """One for each kind: an item may have its mask at several resolutions."""
     masks: dict[str, Mask] = {}
-    for key, asset in quality.items():
-        code = code_of(key) or code_of(File(asset["href"]).stem)
+    for key, asset in assets.items():
+        code = mask_code(key, asset)
         if code and code.name in masks:
             continue
-        file = item.asset_file(asset["href"])
+        file = item.asset_files(asset)[0]
         if file.is_local and not file.exists():
             warn_unmasked(file, "missing", settings)
         elif chosen := is_chosen(settings, key) and coded_layer(key, settings):
-            masks[code.name if code else key] = open_mask(file, *chosen)
+            opener = partial(open_mask, description=chosen[0], rule=chosen[1])
+            masks[code.name if code else key] = _opened(item, asset, opener)
         elif code:
-            masks[code.name] = open_mask(file, code.description, code.rule, code.layers)
+            opener = partial(
+                open_mask, description=code.description, rule=code.rule, layers=code.layers
+            )
+            masks[code.name] = _opened(item, asset, opener)
     return list(masks.values())
 
 
@@ -186,41 +162,3 @@ def _described(item: Item, image: Image, entries: Entries, bands: Bands) -> Imag
             numbers = given if key == "nodata" else [number(value, item, key) for value in given]
             changes[key] = np.array(numbers, float)
     return replace(image, **changes)
-
-
-def _scaled(item: Item, image: Image, sensor: str | None, settings: ReadSettings) -> Image:
-    """With the producer's own scale, where the catalogue leaves it out or has it wrong."""
-    name = image.source.file.name
-    if landsat.is_level2(image.source.file):
-        scaling, nodata = landsat.SCALING, 0
-    elif hls.FAMILY.match(image.source.file):
-        scaling, nodata = hls.SCALING, hls.NODATA
-    elif "_nbar" in name:  # Digital Earth Australia
-        scaling, nodata = (1e-4, 0.0), -999
-    elif sensor and "sentinel" in sensor:
-        return _with_sentinel_offset(item, image, settings)
-    else:
-        return image
-    if holds_counts(image):
-        image = replace(image, scale=scaling[0], offset=scaling[1])
-    return replace(image, nodata=nodata) if image.nodata is None else image
-
-
-def _with_sentinel_offset(item: Item, image: Image, settings: ReadSettings) -> Image:
-    properties = item.fields.get("properties") or {}
-    doubt = None
-    if holds_counts(image):  # the offset is in the pixels, and only the baseline says so
-        in_name = re.search(r"_N(\d\d)\d\d_", f"{item.fields.get('id')} {image.source.file}")
-        baseline = properties.get("s2:processing_baseline") or (in_name and in_name[1])
-        image = replace(image, scale=1e-4, offset=-0.1 if float(baseline or 0) >= 4 else 0.0)
-        doubt = None if baseline else "gives neither an offset nor a processing baseline"
-    if properties.get("earthsearch:boa_offset_applied") and np.any(image.offset):
-        image = replace(image, offset=0.0)
-        doubt = "declares an offset but says that it has been applied"
-    if doubt and settings.offset is None:
-        warn(
-            f"{item} {doubt}, so 0 is used; if values are 0.1 too high, give -0.1 to"
-            f" {option('offset')}"
-        )
-    nodata = 0 if image.nodata is None else image.nodata
-    return replace(image, nodata=nodata, other_fills=(SATURATED,))

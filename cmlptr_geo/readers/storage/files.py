@@ -108,7 +108,9 @@ class File:
 
     def retried(self, action: Callable[[], T]) -> T:
         """The result of an action that reads this file through GDAL, despite a flaky server."""
-        return remote.retried(action, self.path, self.sign) if self.drivers else action()
+        if not remote.is_url(self.path):
+            return action()
+        return remote.through_gdal(action, self.path, self.sign, lambda: self.gdal_path)
 
     def size(self) -> int:
         return (
@@ -129,6 +131,8 @@ class File:
             return stream.read(count)
 
     def read(self, limit: int) -> bytes:
+        if not self.is_local:
+            return remote.fetch(self.path, limit, self.sign)
         data = self.head(limit + 1)
         if len(data) > limit:
             raise CmlptrError(
@@ -232,13 +236,21 @@ def expand(location: str | os.PathLike[str]) -> list[File]:
     except CmlptrError:
         if not re.search(r"[*?[]", text):
             raise
-    for pattern, _, part in ((text, "", ""), text.rpartition("#")):
-        fitting = glob.iglob(os.path.expanduser(pattern), recursive=True)  # noqa: PTH111, PTH207
-        if paths := list(islice(fitting, MAX_MEMBERS + 1)):
-            check_members(text, len(paths))
-            files = (File(File.at(path).path, part=part or None) for path in paths)
-            return sorted(files, key=natural_order)
+    for whole, _, part in ((text, "", ""), text.rpartition("#")):
+        for pattern in _readings(os.path.expanduser(whole)) if whole else ():  # noqa: PTH111
+            fitting = glob.iglob(pattern, recursive=True)  # noqa: PTH207
+            if paths := list(islice(fitting, MAX_MEMBERS + 1)):
+                check_members(text, len(paths))
+                files = (File(File.at(path).path, part=part or None) for path in paths)
+                return sorted(files, key=natural_order)
     raise CmlptrError(f"no file fits the pattern {text}; check the path")
+
+
+def _readings(pattern: str) -> tuple[str, str]:
+    """Brackets are part of the name in folders that exist; elsewhere, if they match nothing."""
+    folder = next((str(f) for f in Path(pattern).parents if f.parts and os.path.isdir(f)), "")  # noqa: PTH112
+    rest = Path(pattern).relative_to(folder) if folder else pattern
+    return str(Path(glob.escape(folder), rest)), pattern.replace("[", "[[]")
 
 
 def natural_order(file: File) -> list[str]:

@@ -12,10 +12,12 @@ MAX_XML_BYTES = 32 * 2**20  # EnMAP's metadata is 4 MB
 MAX_XML_ELEMENTS = 1_000_000  # and has 90,000 elements
 MAX_MEMBERS = 20_000  # of a ZIP or a product's folder; a Sentinel-2 SAFE has about 120
 MAX_GROUPS = 500  # of a netCDF or HDF5 file or a Zarr store; Sentinel-2's store has about 35
-MAX_GROUP_DEPTH = 16  # also of a STAC catalogue on disk
-MAX_ITEMS = 1000  # of such a catalogue
+MAX_GROUP_DEPTH = 16  # also of a static STAC catalogue
+MAX_ITEMS = 1000  # of such a catalogue given as an image
 MAX_DATES = 1000  # along a time axis
-MAX_LOADED_BYTES = 2 * 2**30  # of a MATLAB 5 variable, which is that format's own limit
+MAX_CHUNK_BYTES = 2 * 2**30  # of a Zarr or HDF5 chunk, which is unpacked whole; EOPF's have 60 MB
+MAX_PROBE_BYTES = 8 * 2**20  # of a compressed array's start, read to tell its axes apart
+MAX_SEARCHED_ITEMS = 10_000  # of a static catalogue given to --catalog
 
 
 def check_shape(name: object, shape: tuple[int, ...]) -> None:

@@ -17,6 +17,7 @@ from contextlib import AbstractContextManager, suppress
 from multiprocessing.util import Finalize
 from pathlib import Path
 from typing import Any
+from weakref import WeakValueDictionary
 
 import psutil
 
@@ -24,7 +25,9 @@ from cmlptr_geo.errors import CmlptrError
 
 _KEPT_BYTES = 8 * 2**30  # above this, a batch's older copies make way
 _BLOCK = 2**20
-_lock = threading.RLock()  # a gzip file inside a ZIP unpacks in two nested steps
+_NEWEST_ALWAYS_KEPT = 64  # the files of the pair being fused
+_lock = threading.Lock()
+_unpacking: WeakValueDictionary[str, Any] = WeakValueDictionary()  # a lock for each key in use
 
 
 def unpacked(
@@ -32,12 +35,14 @@ def unpacked(
 ) -> Path:
     """A file called `key` with the stream's bytes: at most one more than the expected `size`."""
     with _lock:
-        root = _root()
-        for folder in root.iterdir():
+        own_lock = _unpacking.setdefault(key, threading.RLock())
+    with own_lock:
+        for folder in _root().iterdir():
             if (folder / key).is_file():
                 return folder / key
-        folder = _own_folder(root)
-        _make_room(folder, size, name)
+        folder = own_folder()
+        with _lock:
+            _make_room(folder, size, name)
         partial = folder / f"{key}.part"
         try:
             with stream() as source, partial.open("wb") as target:
@@ -47,6 +52,21 @@ def unpacked(
             return partial.replace(folder / key)
         finally:
             partial.unlink(missing_ok=True)
+
+
+def own_folder() -> Path:
+    """This process's folder, which only its user can read."""
+    with _lock:
+        root = _root()
+        folder = root / str(os.getpid())
+        if not folder.exists():
+            for other in root.iterdir():
+                if other.name.isdigit() and not psutil.pid_exists(int(other.name)):
+                    shutil.rmtree(other, ignore_errors=True)
+            folder.mkdir()
+            # Unlike atexit, this also runs when a worker process ends.
+            Finalize(None, shutil.rmtree, (folder,), {"ignore_errors": True}, exitpriority=0)
+        return folder
 
 
 def _root() -> Path:
@@ -59,24 +79,14 @@ def _root() -> Path:
     return root
 
 
-def _own_folder(root: Path) -> Path:
-    folder = root / str(os.getpid())
-    if not folder.exists():
-        for other in root.iterdir():
-            if other.name.isdigit() and not psutil.pid_exists(int(other.name)):
-                shutil.rmtree(other, ignore_errors=True)
-        folder.mkdir()
-        # Unlike atexit, this also runs when a worker process ends.
-        Finalize(None, shutil.rmtree, (folder,), {"ignore_errors": True}, exitpriority=0)
-    return folder
-
-
 def _make_room(folder: Path, size: int, name: object) -> None:
-    kept = 0
-    newest_first = sorted(folder.iterdir(), key=lambda path: -path.stat().st_mtime)
-    for age, path in enumerate(newest_first):
-        kept += path.stat().st_size
-        if kept > _KEPT_BYTES and age >= 64:  # never the files of the pair being fused
+    kept, states = 0, {}
+    for path in folder.iterdir():
+        with suppress(FileNotFoundError):  # another thread has just finished and renamed it
+            states[path] = path.stat()
+    for age, path in enumerate(sorted(states, key=lambda path: -states[path].st_mtime)):
+        kept += states[path].st_size
+        if kept > _KEPT_BYTES and age >= _NEWEST_ALWAYS_KEPT:
             with suppress(OSError):
                 path.unlink()
     free = shutil.disk_usage(folder).free
