@@ -20,7 +20,8 @@ from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.readers.storage.text import read_text
 
 _LAYER = "|layername="  # as QGIS writes a layer's source
-_GIS_SUFFIXES = (".gpkg", ".shp", ".kml", ".kmz", ".fgb")
+_GIS_SUFFIXES = (".gpkg", ".shp", ".kml", ".fgb")
+_ZIP_SUFFIXES = (".zip", ".kmz")
 _WKT = re.compile(r"(SRID=\d+;)?\s*(MULTI|GEOM|POLYGON|POINT|LINE)[A-Z ]*\(.*\)", re.I | re.S)
 _REMEDY = "give a GeoPackage, Shapefile, GeoJSON, KML or WKT"
 
@@ -40,7 +41,7 @@ def read_aoi(aoi: str | Path) -> Polygons:
     name = f"--aoi {aoi!s:.200}"
     if not os.path.isfile(path):  # noqa: PTH113 (it bears any text)
         raise CmlptrError(f"{name} is not a file; {_REMEDY}")
-    if path.suffix.lower() in (*_GIS_SUFFIXES, ".zip"):
+    if path.suffix.lower() in (*_GIS_SUFFIXES, *_ZIP_SUFFIXES):
         return _from_gis_file(path, str(aoi).partition(_LAYER)[2], name)
     return _from_text(read_text(File.at(path)), name)
 
@@ -80,7 +81,7 @@ def _from_gis_file(path: Path, layer: str, name: str) -> Polygons:
             if re.search("Polygon|Surface|Collection|Unknown", kind or "")
         ]
         chosen = [(source, title) for source, title in layers if layer in ("", title)]
-        is_drawing = all(source.lower().endswith((".kml", ".kmz")) for source, _ in chosen)
+        is_drawing = all(source.lower().endswith(".kml") for source, _ in chosen)
         if (layers and not chosen) or (len(chosen) > 1 and not is_drawing):
             titles = [title for _, title in layers]
             raise CmlptrError(
@@ -105,8 +106,8 @@ def _from_gis_file(path: Path, layer: str, name: str) -> Polygons:
 
 
 def _sources(path: Path) -> list[str]:
-    """What GDAL is to open. It would not look into a ZIP's folders by itself."""
-    if path.suffix.lower() != ".zip":
+    """What GDAL is to open. Not every build of it looks into a ZIP's folders, or into a KMZ."""
+    if path.suffix.lower() not in _ZIP_SUFFIXES:
         return [str(path)]
     with zipfile.ZipFile(path) as archive:
         members = map(PurePosixPath, archive.namelist())
