@@ -17,8 +17,7 @@ from cmlptr_geo.core.stamps import FileStamps
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.quality import pictures
 from cmlptr_geo.quality.self_check import SelfCheck
-from cmlptr_geo.settings import FuseSettings, WriteSettings, shows_keywords
-from cmlptr_geo.settings.searching import CatalogSettings
+from cmlptr_geo.settings import CatalogSettings, FuseSettings, WriteSettings, shows_keywords
 from cmlptr_geo.writers.formats import COMPACT, ENVI, GEOTIFF, ZARR, Format
 
 if TYPE_CHECKING:

@@ -13,8 +13,7 @@ import pytest
 import cmlptr_geo
 from cmlptr_geo.accessor import CmlptrAccessor
 from cmlptr_geo.cli import cmlptr
-from cmlptr_geo.settings import FuseSettings, ReadSettings, WriteSettings
-from cmlptr_geo.settings.searching import CatalogSettings
+from cmlptr_geo.settings import CatalogSettings, FuseSettings, ReadSettings, WriteSettings
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = "cmlptr_geo"

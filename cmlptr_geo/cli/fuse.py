@@ -9,8 +9,7 @@ from typing import Any
 import click
 
 from cmlptr_geo.cli.dry_run import describe_plan
-from cmlptr_geo.cli.help import GroupedCommand
-from cmlptr_geo.cli.options import settings_options
+from cmlptr_geo.cli.options import GroupedCommand, settings_options
 from cmlptr_geo.cli.progress import progress_bar
 from cmlptr_geo.jobs.cluster import Cluster
 from cmlptr_geo.jobs.job import Job

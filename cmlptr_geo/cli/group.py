@@ -14,13 +14,22 @@ from typing import Any
 import click
 
 from cmlptr_geo._version import __version__
-from cmlptr_geo.cli.messages import Failure, messages_on_stderr, verbosity_options
+from cmlptr_geo.cli.messages import CommandFailure, messages_on_stderr, verbosity_options
 from cmlptr_geo.errors import naming_flags
 from cmlptr_geo.jobs.failures import EXPECTED, describe
 from cmlptr_geo.jobs.local_cluster import reuse_own_heap
 from cmlptr_geo.writers.commit.journal import CannotResume
 
-_COMMANDS = ("fuse", "batch", "convert", "info", "demo", "simulate", "evaluate", "qgis")
+_MODULE_OF_COMMAND = {
+    "fuse": "fuse",
+    "batch": "batch",
+    "convert": "convert",
+    "info": "info",
+    "demo": "experiments",
+    "simulate": "experiments",
+    "evaluate": "experiments",
+    "qgis": "qgis",
+}
 _GDAL_CACHE_MEGABYTES = 128
 
 
@@ -51,27 +60,29 @@ def _one_line_failures(ctx: click.Context) -> Iterator[None]:
         if type(error).__name__ == "NoArgsIsHelpError":  # Click 8.2 and later show help this way.
             raise
         path = error.ctx.command_path if error.ctx else "cmlptr"
-        raise Failure(ctx, f"{error.format_message()} (see '{path} --help')", "usage", 2) from None
+        raise CommandFailure(
+            ctx, f"{error.format_message()} (see '{path} --help')", "usage", 2
+        ) from None
     except BrokenPipeError:  # Click ends quietly when the reader of a pipe has left.
         raise
     except EXPECTED as error:
         code = "cannot-resume" if isinstance(error, CannotResume) else "failed"
-        raise Failure(ctx, describe(error), code) from None
+        raise CommandFailure(ctx, describe(error), code) from None
     except KeyboardInterrupt as error:
         number = signal.SIGTERM if isinstance(error, _Terminated) else signal.SIGINT
         notes = getattr(error, "__notes__", [])
-        raise Failure(
+        raise CommandFailure(
             ctx, "; ".join(["interrupted", *notes]), "interrupted", 128 + number
         ) from None
 
 
 class _LazyGroup(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_COMMANDS)
+        return list(_MODULE_OF_COMMAND)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name in _COMMANDS and cmd_name not in self.commands:
-            module = importlib.import_module(f"cmlptr_geo.cli.{cmd_name}")
+        if cmd_name in _MODULE_OF_COMMAND and cmd_name not in self.commands:
+            module = importlib.import_module(f"cmlptr_geo.cli.{_MODULE_OF_COMMAND[cmd_name]}")
             self.add_command(verbosity_options(getattr(module, cmd_name)))
         return self.commands.get(cmd_name)
 

@@ -66,7 +66,7 @@ class _CompilingNotice(numba_event.Listener):
         pass
 
 
-class Failure(click.ClickException):
+class CommandFailure(click.ClickException):
     """Ends a command with one line. `code` tells a program what kind of failure it is."""
 
     def __init__(self, ctx: click.Context, message: str, code: str, status: int = 1) -> None:

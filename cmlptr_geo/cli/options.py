@@ -1,10 +1,11 @@
-"""Click options that commands share. Most come from a settings class, so none is defined twice."""
+"""Options made from the settings, so that none is defined twice, and their groups in --help."""
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+import textwrap
+from collections.abc import Callable, Collection
 from dataclasses import Field, fields
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
@@ -15,6 +16,8 @@ from cmlptr_geo.settings.base import flag_of
 
 _Command = Callable[..., Any]
 _INPUTS = {"hsi": "the cube", "msi": "the fine images"}
+_COMMON, _MESSAGES = "Common options", "Messages"
+_WIDEST_FLAG = 26  # characters; the help of a longer flag starts on the next line
 
 
 class Finite(click.FloatRange):
@@ -93,3 +96,39 @@ def _pairs(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dic
             raise click.BadParameter(f"{pair!r} is not NAME=VALUE, as in COMPRESS=ZSTD")
         pairs[name] = value.strip()
     return pairs or None
+
+
+class GroupedCommand(click.Command):
+    """Lists its own options and the settings named in `common` first, and the rest by task."""
+
+    def __init__(self, *args: Any, common: Collection[str] = (), **options: Any) -> None:
+        super().__init__(*args, **options)
+        self._common = common
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[click.Parameter]] = {}
+        for option in self.get_params(ctx):
+            if isinstance(option, click.Option):
+                sections.setdefault(self._section(option), []).append(option)
+        for title, options in sections.items():
+            with formatter.section(title):
+                if all(option.opts[0].startswith("--msi-") for option in options):
+                    # They repeat the cube's, which stand just above.
+                    names = " ".join(option.opts[0] for option in options)
+                    formatter.write_text("The same options, for MSI:")
+                    formatter.write(_wrapped(names, formatter))
+                else:
+                    rows = filter(None, (option.get_help_record(ctx) for option in options))
+                    formatter.write_dl(list(rows), col_max=_WIDEST_FLAG)
+
+    def _section(self, option: click.Option) -> str:
+        if isinstance(option, SettingOption) and option.opts[0] not in self._common:
+            return option.section
+        return _COMMON if option.expose_value else _MESSAGES
+
+
+def _wrapped(flags: str, formatter: click.HelpFormatter) -> str:
+    """Click's own wrapping would break a flag at its hyphens."""
+    indent = " " * formatter.current_indent
+    wrapper = textwrap.TextWrapper(formatter.width, indent, indent, break_on_hyphens=False)
+    return wrapper.fill(flags) + "\n"

@@ -64,7 +64,8 @@ class Grid:
         return Grid(self.crs, self.transform @ corner, shape_of(window))
 
     def coarsened(self, down: float, across: float) -> Grid:
-        """Pixels so many times as large, from the same corner, with their centres in this grid."""
+        """A grid of pixels `down` by `across` times as large, from the same corner. It keeps those
+        whose centres lie in this one."""
         height, width = (
             max(math.ceil(size / factor - 0.5 - TOLERANCE), 1)
             for size, factor in zip(self.shape, (down, across), strict=True)
@@ -74,7 +75,10 @@ class Grid:
 
 @dataclass(frozen=True)
 class Axis:
-    """`size` pixels along a side of another grid, whose own pixel i is centred on i."""
+    """One axis of a grid, in the pixel coordinates of another grid, whose pixel i is centred on i.
+
+    It has `size` pixels, centred on `first`, `first + step` and so on.
+    """
 
     first: float
     step: float

@@ -1,4 +1,4 @@
-"""Exact maps from one grid's pixels to another's, and the place that grids share."""
+"""Exact coordinate transforms between the pixels of two grids, and the overlap of grids."""
 
 from __future__ import annotations
 
@@ -11,6 +11,9 @@ from affine import Affine
 from pyproj import Transformer
 
 from cmlptr_geo.core.grid import NOWHERE, TOLERANCE, Grid, Window
+
+_LATTICE_POINTS = 9  # along each side
+_LEAST_TRACED_SIDE = 256  # pixels; an outline is traced with two points for each
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class PixelMap:
         return rows, cols
 
     def linearised(self, window: Window) -> Affine:
-        """The affine map that comes nearest over a window."""
+        """The least-squares affine approximation over a window."""
         rows, cols = lattice(window)
         new_rows, new_cols = self(rows, cols)
         known = np.isfinite(new_rows) & np.isfinite(new_cols)
@@ -54,14 +57,16 @@ class PixelMap:
         return Affine(*fitted.T.ravel().tolist())
 
     def departure(self, model: Affine, window: Window) -> float:
-        """How far an affine map strays from this one over a window, in target pixels."""
+        """The largest error of an affine approximation over a window, in target pixels."""
         rows, cols = lattice(window)
         return float(np.abs(np.subtract(self(rows, cols), _apply(model, cols, rows)[::-1])).max())
 
 
 def lattice(window: Window) -> tuple[np.ndarray, np.ndarray]:
     """Rows and columns of points spread over a window, out to its edges."""
-    rows, cols = np.meshgrid(*(np.linspace(s.start, s.stop, 9) for s in window), indexing="ij")
+    rows, cols = np.meshgrid(
+        *(np.linspace(s.start, s.stop, _LATTICE_POINTS) for s in window), indexing="ij"
+    )
     return rows.ravel(), cols.ravel()
 
 
@@ -73,9 +78,9 @@ def shared_window(grid: Grid, *others: Grid) -> Window:
 def footprint(grid: Grid, *covers: Grid) -> Window:
     """As `shared_window`, with the rows and columns of `grid` continued past its edges.
 
-    The edge of the shared place is made of the covers' edges, so only those are followed.
+    The overlap's boundary consists of the outlines of the `covers`, so only those are traced.
     """
-    count = 2 * max(*grid.shape, 256)
+    count = 2 * max(*grid.shape, _LEAST_TRACED_SIDE)
     found = []
     for owner in covers:
         rows, cols = PixelMap.between(owner, grid)(*_outline(owner, count))

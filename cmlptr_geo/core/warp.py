@@ -23,14 +23,14 @@ def interpolate(
     count, height, width = values.shape
     result = np.full((count, rows.size), np.nan, np.float32)
     inside = np.flatnonzero((rows >= 0) & (rows < height) & (cols >= 0) & (cols < width))
-    live = np.flatnonzero(~np.isnan(values).all(axis=(1, 2)))
-    if not inside.size or not live.size:
+    valid_bands = np.flatnonzero(~np.isnan(values).all(axis=(1, 2)))
+    if not inside.size or not valid_bands.size:
         return result
 
     shape = (height + 2 * RADIUS, width + 2 * RADIUS)
-    padded = np.full((*shape, live.size), np.nan, np.float32)
-    padded[RADIUS:-RADIUS, RADIUS:-RADIUS] = values[live].transpose(1, 2, 0)
-    pixels = padded.reshape(-1, live.size)
+    padded = np.full((*shape, valid_bands.size), np.nan, np.float32)
+    padded[RADIUS:-RADIUS, RADIUS:-RADIUS] = values[valid_bands].transpose(1, 2, 0)
+    pixels = padded.reshape(-1, valid_bands.size)
     missing = np.isnan(pixels)
     pixels[missing] = 0
     if (missing == missing[:, :1]).all():
@@ -40,13 +40,13 @@ def interpolate(
     kernel = _gaussian if smooth else _lanczos
     weights = _matrix(kernel(rows), kernel(cols), shape)
     sampled = weights @ pixels
-    lost = weights @ missing.astype(np.float32)
-    near = np.flatnonzero(lost.any(axis=1))
-    bilinear = _matrix(_linear(rows[near]), _linear(cols[near]), shape)
+    missing_weight = weights @ missing.astype(np.float32)
+    near_gap = np.flatnonzero(missing_weight.any(axis=1))
+    bilinear = _matrix(_linear(rows[near_gap]), _linear(cols[near_gap]), shape)
     weight = bilinear @ (~missing).astype(np.float32)
-    sampled[near] += lost[near] * (bilinear @ pixels) / np.maximum(weight, 1e-6)
+    sampled[near_gap] += missing_weight[near_gap] * (bilinear @ pixels) / np.maximum(weight, 1e-6)
     np.copyto(sampled, np.nan, where=missing[rows.astype(int) * shape[1] + cols.astype(int)])
-    result[np.ix_(live, inside)] = sampled.T
+    result[np.ix_(valid_bands, inside)] = sampled.T
     return result
 
 

@@ -12,8 +12,7 @@ from typing import Literal
 
 from cmlptr_geo.align.aoi import aoi_file
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.settings import FuseSettings, ReadSettings, WriteSettings
-from cmlptr_geo.settings.searching import CatalogSettings
+from cmlptr_geo.settings import CatalogSettings, FuseSettings, ReadSettings, WriteSettings
 from cmlptr_geo.writers.commit.target import local_path, workspace_path
 from cmlptr_geo.writers.formats import GEOTIFF, Format, check_format, format_of
 from cmlptr_geo.writers.metadata.sidecars import sidecars

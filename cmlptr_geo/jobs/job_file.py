@@ -17,6 +17,7 @@ from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.jobs.job import Job, outputs_of, refuse_collisions
 from cmlptr_geo.settings import (
     BatchSettings,
+    CatalogSettings,
     ClusterSettings,
     FuseSettings,
     ReadSettings,
@@ -24,7 +25,6 @@ from cmlptr_geo.settings import (
     WriteSettings,
 )
 from cmlptr_geo.settings.checks import refuse_unknown
-from cmlptr_geo.settings.searching import CatalogSettings
 from cmlptr_geo.writers.commit.target import local_path
 from cmlptr_geo.writers.geotiff.options import checked_options
 

@@ -10,6 +10,6 @@ from typing import Any
 
 def classFactory(iface: Any) -> Any:
     """QGIS calls this to load the plugin."""
-    from .provider import Plugin
+    from .provider import CmlptrPlugin
 
-    return Plugin()
+    return CmlptrPlugin()

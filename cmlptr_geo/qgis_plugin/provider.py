@@ -8,7 +8,7 @@ from qgis.core import QgsApplication, QgsProcessingProvider
 from .algorithm import PROGRAM_SETTING, FuseAlgorithm
 
 
-class Provider(QgsProcessingProvider):
+class CmlptrProvider(QgsProcessingProvider):
     def id(self) -> str:
         return "cmlptr"
 
@@ -38,15 +38,15 @@ class Provider(QgsProcessingProvider):
         return "tif"
 
 
-class Plugin:
+class CmlptrPlugin:
     """QGIS calls `initGui` on the desktop, and `initProcessing` alone in `qgis_process`."""
 
     def __init__(self) -> None:
-        self._provider: Provider | None = None
+        self._provider: CmlptrProvider | None = None
 
     def initProcessing(self) -> None:
         if self._provider is None:
-            self._provider = Provider()
+            self._provider = CmlptrProvider()
             QgsApplication.processingRegistry().addProvider(self._provider)
 
     def initGui(self) -> None:

@@ -20,42 +20,42 @@ from dask.utils import parse_bytes
 from cmlptr_geo.errors import CmlptrError
 
 
-class _Wanted(Exception):
+class InvalidValue(Exception):
     """A check failed; the message says what the value must be."""
 
 
 def _number(value: Any, rules: Mapping[str, Any], whole: bool = False) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise _Wanted("a whole number" if whole else "a number")
+        raise InvalidValue("a whole number" if whole else "a number")
     try:
         number = float(value)
     except OverflowError:
-        raise _Wanted("a finite number") from None
+        raise InvalidValue("a finite number") from None
     if rules.get("finite", True) and not math.isfinite(number):
-        raise _Wanted("a finite number")
+        raise InvalidValue("a finite number")
     if whole and not number.is_integer():
-        raise _Wanted("a whole number")
+        raise InvalidValue("a whole number")
     if "above" in rules and number <= rules["above"]:
-        raise _Wanted(f"above {rules['above']}")
+        raise InvalidValue(f"above {rules['above']}")
     if "least" in rules and number < rules["least"]:
-        raise _Wanted(f"at least {rules['least']}")
+        raise InvalidValue(f"at least {rules['least']}")
     if "most" in rules and number > rules["most"]:
-        raise _Wanted(f"at most {rules['most']}")
+        raise InvalidValue(f"at most {rules['most']}")
     return int(number) if whole else number
 
 
 def _numbers(value: Any, wanted: str, **rules: Any) -> tuple[float, ...]:
     if isinstance(value, str | bytes | Mapping):
-        raise _Wanted(wanted)
+        raise InvalidValue(wanted)
     try:
         return tuple(_number(item, rules) for item in np.asarray(value, dtype=object).tolist())
-    except (_Wanted, TypeError, ValueError):
-        raise _Wanted(wanted) from None
+    except (InvalidValue, TypeError, ValueError):
+        raise InvalidValue(wanted) from None
 
 
 def text(value: Any) -> str:
     if not isinstance(value, str) or not value.strip():
-        raise _Wanted("text that is not empty")
+        raise InvalidValue("text that is not empty")
     return value
 
 
@@ -63,7 +63,7 @@ def name_or_path(value: Any) -> str | Path:
     if isinstance(value, os.PathLike):
         return Path(value)
     if not isinstance(value, str) or not value.strip():
-        raise _Wanted("a name or a path")
+        raise InvalidValue("a name or a path")
     return value
 
 
@@ -89,7 +89,7 @@ def band_choice(value: Any) -> str | tuple[str, ...]:
     items = np.ravel(np.array(list(value) if isinstance(value, Iterable) else value, object))
     named = all(isinstance(item, str | numbers.Integral) and item is not True for item in items)
     if isinstance(value, str | bytes | Mapping) or not items.size or not named:
-        raise _Wanted(wanted)
+        raise InvalidValue(wanted)
     return tuple(map(str, items))
 
 
@@ -103,7 +103,7 @@ def date_choice(value: Any) -> str:
     try:
         time = datetime.fromisoformat(typed)
     except ValueError:
-        raise _Wanted("a date such as 2024-06-12, or a date's number from 1") from None
+        raise InvalidValue("a date such as 2024-06-12, or a date's number from 1") from None
     time = time.astimezone(UTC) if time.tzinfo else time
     at_midnight = (time.hour, time.minute) == (0, 0)
     return f"{time:%Y-%m-%d}" if at_midnight else f"{time:%Y-%m-%dT%H:%M}"
@@ -119,9 +119,9 @@ def box(value: Any) -> tuple[float, ...]:
     wanted = "four finite numbers: left, bottom, right, top"
     edges = _numbers(value, wanted)
     if len(edges) != 4:
-        raise _Wanted(wanted)
+        raise InvalidValue(wanted)
     if edges[0] >= edges[2] or edges[1] >= edges[3]:
-        raise _Wanted("left, bottom, right, top, with left below right and bottom below top")
+        raise InvalidValue("left, bottom, right, top, with left below right and bottom below top")
     return edges
 
 
@@ -130,7 +130,7 @@ def creation_options(value: Any) -> dict[str, str]:
         isinstance(name, str) and name.strip() and isinstance(item, str | numbers.Real)
         for name, item in value.items()
     ):
-        raise _Wanted('a table of names and values, such as {COMPRESS = "ZSTD"} or a dict')
+        raise InvalidValue('a table of names and values, such as {COMPRESS = "ZSTD"} or a dict')
     return {
         name.strip().upper(): ("YES" if item else "NO") if isinstance(item, bool) else str(item)
         for name, item in value.items()
@@ -141,8 +141,8 @@ def byte_count(value: Any) -> int:
     try:
         count = parse_bytes(value) if isinstance(value, str) else value
         return int(_number(count, {"least": 256e6}))
-    except (_Wanted, ValueError, OverflowError):
-        raise _Wanted("a size of at least 256MB, such as 2GB") from None
+    except (InvalidValue, ValueError, OverflowError):
+        raise InvalidValue("a size of at least 256MB, such as 2GB") from None
 
 
 def _checked(value: Any, hint: Any, rules: Mapping[str, Any]) -> Any:
@@ -154,11 +154,11 @@ def _checked(value: Any, hint: Any, rules: Mapping[str, Any]) -> Any:
         return rules["check"](value)
     if get_origin(hint) is Literal:
         if not isinstance(value, str) or value.lower() not in kinds:
-            raise _Wanted(" or ".join(map(repr, kinds)))
+            raise InvalidValue(" or ".join(map(repr, kinds)))
         return value.lower()
     if hint is bool:
         if not isinstance(value, bool | np.bool_):
-            raise _Wanted("true or false")
+            raise InvalidValue("true or false")
         return bool(value)
     return _number(value, rules, whole=int in kinds)
 
@@ -172,7 +172,7 @@ def checked_values(
     for name, value in values.items():
         try:
             checked[name] = _checked(value, hints[name], rules[name])
-        except _Wanted as wanted:
+        except InvalidValue as wanted:
             found = " ".join(reprlib.repr(value).split())
             raise CmlptrError(f"{spell(name)} must be {wanted}, not {found}") from None
     return checked

@@ -16,7 +16,7 @@ def _day(value: Any) -> str:
     try:
         return datetime.datetime.fromisoformat(str(value).strip()).date().isoformat()
     except ValueError:
-        raise checks._Wanted("a day such as 2024-06-12") from None
+        raise checks.InvalidValue("a day such as 2024-06-12") from None
 
 
 @dataclass(frozen=True, kw_only=True)

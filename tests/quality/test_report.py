@@ -17,6 +17,7 @@ from cmlptr_geo.quality.report import write_report
 from cmlptr_geo.quality.report.charts import Line, line_chart
 from cmlptr_geo.quality.report.excerpt import excerpt_of
 from cmlptr_geo.settings import FuseSettings
+from tests.end_to_end import downloads
 from tests.jobs.commands import succeed
 from tests.quality.browser import browser
 from tests.scenes import NORTH, PIXEL, WEST, make_scene, raster, rms_error
@@ -192,12 +193,23 @@ def test_a_failed_check_reaches_the_terminal_and_the_page(tmp_path):
     assert "Fusion does not beat upsampling on this pair" in Page(tmp_path / "a.html").text
 
 
-def test_warnings_from_outside_the_fusion_reach_the_page(tmp_path, monkeypatch):
-    hsi, msi = make_scene((72, 72)).save(tmp_path)
+def test_the_page_has_the_inputs_and_every_warning_of_the_run(tmp_path, monkeypatch):
+    scene = make_scene((72, 72), bands=224, noise=0.003)
+    hsi = tmp_path / "ENMAP01-____L2A-DT0000078321_20240612T104210Z_002_V010402_20240614T081530Z"
+    downloads.enmap(tmp_path / f"{hsi.name}.ZIP", scene.hsi)
+    shutil.unpack_archive(tmp_path / f"{hsi.name}.ZIP", tmp_path, "zip")
+    command = ["fuse", hsi, scene.save(tmp_path)[1], "-o", tmp_path / "a.tif", "--overwrite", "-qq"]
+    succeed(*command, "--report", tmp_path / "a.html")
+    text = Page(tmp_path / "a.html").text
+    assert "Warning" not in text and re.search("Inputs .* Left out empty", text)
+
+    next(hsi.glob("*QUALITY_CLOUD.*")).unlink()
     usage = shutil.disk_usage(tmp_path)._replace(free=1)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
-    succeed("fuse", hsi, msi, "-o", tmp_path / "a.tif", "--report", tmp_path / "a.html", "-qq")
-    assert re.search(r"with warnings .* Warning: \S+a.tif may take", Page(tmp_path / "a.html").text)
+    succeed(*command, "--report", tmp_path / "a.html")
+    header = Page(tmp_path / "a.html").text.partition("Error of fusion")[0]
+    assert "with warnings" in header and header.count("Warning:") == 2
+    assert "QUALITY_CLOUD" in header and "may take up to" in header
 
 
 def test_a_line_breaks_at_bad_bands_and_at_gaps():

@@ -19,6 +19,7 @@ from cmlptr_geo.resources import one_blas_thread
 _HEIGHT, _WIDTH = 352, 480
 # Of the longer side: a marker this near the edge would be cut off.
 _MARKER_MARGIN = 0.06
+_DISTANCE_QUANTILE = 0.8  # The very farthest candidate would lie in a corner.
 _ARROWS = 20  # along the longer side
 
 
@@ -45,7 +46,7 @@ class Excerpt:
         return self._spectra[:, self._over[row, col]]
 
     def places(self, bands: Sequence[int]) -> dict[str, tuple[int, int]]:
-        """Pixels of four kinds, judged in `bands`, that lie far from each other."""
+        """A typical, a dark, a bright and a much changed pixel in `bands`, far from each other."""
         after = self.fused[list(bands)]
         brightness, change = after.sum(0), np.abs(after - self.cube(bands)).sum(0)
         usable = np.isfinite(change)
@@ -68,7 +69,7 @@ class Excerpt:
             others = np.array(list(chosen.values()) or [(0, 0)])
             distance = np.linalg.norm(candidates[:, None] - others, axis=2).min(1)
             order = np.argsort(distance, kind="stable")
-            row, col = candidates[order[int(0.8 * len(order))]].tolist()
+            row, col = candidates[order[int(_DISTANCE_QUANTILE * len(order))]].tolist()
             chosen[kind] = row, col
         return dict(reversed(chosen.items()))
 

@@ -62,7 +62,9 @@ def composites(excerpt: Excerpt, bands: Bands) -> list[Composite]:
         if title == _TRUE and limits[:, 1].max() <= _BALANCED * limits[:, 1].min():
             limits[:] = limits.min(), limits.max()
         limits += np.diff(limits) * _HEADROOM
-        urls = (_data_url(_lifted(pictures.to_rgba(rgb, limits))) for rgb in (before, after))
+        urls = (
+            _data_url(_gamma_corrected(pictures.to_rgba(rgb, limits))) for rgb in (before, after)
+        )
         result.append(Composite(title, chosen, *urls))
     return result
 
@@ -106,7 +108,7 @@ def _colours(bands: Bands) -> dict[str, list[int]]:
     return {**first, "False colour": false}
 
 
-def _lifted(rgba: np.ndarray) -> np.ndarray:
+def _gamma_corrected(rgba: np.ndarray) -> np.ndarray:
     """Brighter shadows, in which a linear stretch would hide the detail."""
     return np.round(255 * np.linspace(0, 1, 256) ** _GAMMA).astype(np.uint8)[rgba]
 
