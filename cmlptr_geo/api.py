@@ -11,6 +11,7 @@ from cmlptr_geo.align import ImageLike
 from cmlptr_geo.catalog import CHOICE_TAG, find
 from cmlptr_geo.fusion import Plan, plan, prepare
 from cmlptr_geo.quality.self_check import SelfCheck, check_fusion
+from cmlptr_geo.readers import open_cube
 from cmlptr_geo.settings import CatalogSettings, FuseSettings, ReadSettings, shows_keywords
 
 
@@ -101,5 +102,6 @@ def _plan(
     searching.check_against(msi is not None)
     if msi is not None:
         return plan(hsi, msi, fusing), {}
-    choice, dates = find(hsi, searching, fusing, ReadSettings())
-    return plan(hsi, dates, fusing), {CHOICE_TAG: choice.as_tag()}
+    cube = open_cube(hsi)
+    choice, dates = find(cube, searching, fusing, ReadSettings())
+    return plan(cube, dates, fusing), {CHOICE_TAG: choice.as_tag()}

@@ -1,106 +1,151 @@
-"""Search a catalogue, and gather its items into one candidate for each day."""
+"""Gather a search's items into candidates: one for each day, with a tile for each item."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import UTC, date, datetime, timedelta
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from datetime import date, timedelta
 
 import numpy as np
-import xarray as xr
-from rasterio.crs import CRS
 
-from cmlptr_geo import readers
+from cmlptr_geo.align import checks
+from cmlptr_geo.catalog.agreement import Score
 from cmlptr_geo.catalog.area import Area
-from cmlptr_geo.catalog.providers import Provider
-from cmlptr_geo.core.grid import enclose
-from cmlptr_geo.core.mapping import footprint
+from cmlptr_geo.catalog.providers import SENTINEL2
+from cmlptr_geo.core import account
 from cmlptr_geo.errors import CmlptrError
+from cmlptr_geo.readers import InputImage, open_images
 from cmlptr_geo.readers.discovery.grouping import same_bands
-from cmlptr_geo.readers.stac import scene as stac
-from cmlptr_geo.readers.stacking.dates import summed_up
-from cmlptr_geo.readers.stacking.mosaic import mosaic
+from cmlptr_geo.readers.stac.assets import select
+from cmlptr_geo.readers.stac.items import Item
+from cmlptr_geo.readers.stacking.times import parse_time
 from cmlptr_geo.settings import ReadSettings
-from cmlptr_geo.settings.searching import CatalogSettings
 
-if TYPE_CHECKING:
-    from cmlptr_geo.catalog.client import Api, Json
+Period = tuple[date, date]
+"""The first and last day of an item, in UTC. They differ for a composite."""
 
 
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """One day's items of one collection, and which of the area's points they cover."""
+@dataclass(eq=False)
+class Tile:
+    """An item, which of the area's points its footprint covers, and what has been read of it."""
 
-    day: date
-    collection: str
-    items: tuple[Json, ...]
+    item: Item
     footprint: np.ndarray
+    image: InputImage | None = None
+    samples: list[np.ndarray] = field(default_factory=list)
+    failure: str | None = None
 
     @property
-    def stated_cloud(self) -> float:
-        stated = [item["properties"].get("eo:cloud_cover") for item in self.items]
-        return min((cover for cover in stated if isinstance(cover, int | float)), default=0) / 100
+    def collection(self) -> str:
+        return str(self.item.fields.get("collection") or "")
+
+    @property
+    def is_fallback(self) -> bool:
+        """Whether its collection is wanted only where the better one has nothing that works."""
+        return self.collection in SENTINEL2[1:]
 
 
-def search(api: Api, area: Area, day: date, settings: CatalogSettings) -> list[Candidate]:
-    """The days with items over the area, the most promising on paper first."""
-    collections = api.collections(settings.collection)
-    first, last = (day + timedelta(days) for days in (-settings.days, settings.days))
-    period = f"{first}T00:00:00Z/{last}T23:59:59Z"
-    days: dict[date, dict[str, dict[str, tuple[Json, np.ndarray]]]] = {}
-    for box in area.boxes:
-        for item in api.items(collections=collections, bbox=box, datetime=period):
-            collection, taken = item.get("collection", collections[0]), _day_of(item)
-            asked_for = collection in collections and taken and first <= taken <= last
-            if taken and asked_for and (covered := area.covered_by(item)).any():
-                found = days.setdefault(taken, {}).setdefault(collection, {})
-                found[str(item["id"])] = item, covered
-    if not days:
-        api.check_offered(collections)
-        raise CmlptrError(
-            f"{api.provider} has no item of {' or '.join(collections)} over the cube from {first} "
-            f"to {last}; raise --days, or check --date and the cube's position"
+@dataclass(eq=False)
+class Candidate:
+    """One day's items that have the same bands, in the order in which a mosaic prefers them.
+
+    `shortfall` says what they lack of their sensor's bands. `used` are the tiles that work and are
+    needed. `clear` are the area's points at which those have unmasked data, once that is known.
+    """
+
+    period: Period
+    tiles: list[Tile]
+    shortfall: str | None
+    used: list[Tile] = field(default_factory=list)
+    score: Score | None = None
+    clear: np.ndarray | None = None
+
+    @property
+    def day(self) -> str:
+        return "/".join(dict.fromkeys(map(str, self.period)))
+
+    @property
+    def has_failed(self) -> bool:
+        return all(tile.failure for tile in self.tiles)
+
+    @property
+    def footprint(self) -> np.ndarray:
+        return np.any([t.footprint & (t.failure is None) for t in self.tiles], axis=0)
+
+    def read(self, cube: InputImage, reading: ReadSettings, action: Callable[[Tile], None]) -> None:
+        """Open the tiles that are needed, and act on each. Only a tile that fails is dropped."""
+        self.used = []
+        for tile in self.tiles:
+            better = [other.footprint for other in self.used if not other.is_fallback]
+            is_needless = tile.is_fallback and (tile.footprint <= np.any(better, axis=0)).all()
+            if tile.failure or is_needless:
+                continue
+            try:
+                tile.image = tile.image or self._opened(tile, cube, reading)
+                action(tile)
+            except CmlptrError as error:
+                tile.failure = str(error)
+            else:
+                self.used.append(tile)
+
+    def _opened(self, tile: Tile, cube: InputImage, reading: ReadSettings) -> InputImage:
+        with account.collecting(silent=True):  # the image keeps them, in case it is taken
+            image = open_images(tile.item, reading)[0]
+        checks.pixel_ratio(cube, image)
+        for other in self.used[:1]:
+            if other.image and not same_bands(image.bands, other.image.bands):
+                raise CmlptrError(
+                    f"its bands differ from those of {other.item.id}, so the two make no mosaic;"
+                    " choose one kind with --collection"
+                )
+        return image
+
+
+def candidates_of(
+    items: Sequence[Item], area: Area, day: date, days: int, reading: ReadSettings
+) -> list[Candidate]:
+    """Those over the area and within so many days, the most promising on paper first."""
+    found: dict[tuple[Period, frozenset[str]], Candidate] = {}
+    for item in items:
+        tile = Tile(item, area.covered_by(item.fields))
+        try:
+            period = _period_of(item)
+            if _gap(period, day) > days or not tile.footprint.any():
+                continue
+            selection = select(item, reading)
+        except CmlptrError as error:
+            account.left_out("item", [item.id], str(error), warning=True)
+            continue
+        fresh = Candidate(period, [], selection.shortfall)
+        found.setdefault((period, selection.band_names), fresh).tiles.append(tile)
+    for candidate in found.values():
+        # The better collection comes first, then the larger cover, then the later processing.
+        candidate.tiles.sort(
+            key=lambda tile: (not tile.is_fallback, tile.footprint.sum(), tile.item.id),
+            reverse=True,
         )
-    candidates = []
-    for taken, by_collection in sorted(days.items()):
-        collection = min(by_collection, key=collections.index)
-        # A mosaic prefers its first tiles: the largest cover, and then the latest processing.
-        tiles = sorted(by_collection[collection].values(), key=_cover_and_id, reverse=True)
-        items, footprints = zip(*tiles, strict=True)
-        candidates.append(Candidate(taken, collection, items, np.any(footprints, axis=0)))
 
-    def doubt(entry: Candidate) -> float:
-        gap = abs((entry.day - day).days) / (settings.days + 1)
-        return gap + entry.stated_cloud - entry.footprint.mean()
+    def order(candidate: Candidate) -> tuple[float, Period]:
+        gap = _gap(candidate.period, day) / (days + 1)
+        return gap + _stated_cloud(candidate) - candidate.footprint.mean(), candidate.period
 
-    return sorted(candidates, key=doubt)
+    return sorted(found.values(), key=order)
 
 
-def open_day(
-    items: Sequence[Json], provider: Provider, reading: ReadSettings, crs: CRS
-) -> xr.DataArray:
-    """The items as one lazy image. Across zones it keeps to `crs`, so the cube is not warped."""
-    remote: list[Any] = [stac.Item(item, planetary=provider.planetary) for item in items]
-    tiles = [readers.open_images(item, reading)[0] for item in remote]
-    tiles = [tile for tile in tiles if same_bands(tile.bands, tiles[0].bands)]
-    name = summed_up([str(item["id"]) for item in items])
-    if len(tiles) == 1:
-        return tiles[0].to_array().assign_attrs(source=name)
-    grids = [tile.grid for tile in tiles]
-    base = next((grid for grid in grids if grid.crs == crs), grids[0])
-    whole = base.cut(enclose([footprint(base, grid) for grid in grids]))
-    return mosaic(tiles, name, whole).to_array()
+def _period_of(item: Item) -> Period:
+    keys = "datetime", "start_datetime", "end_datetime"
+    taken, start, end = (parse_time(str(item.properties.get(key)).upper()) for key in keys)
+    if start and end and end - start > timedelta(days=1):
+        return start.date(), end.date()
+    if time := taken or start:
+        return time.date(), time.date()
+    raise CmlptrError("it has no date; give it as the fine image, to use it anyway")
 
 
-def _cover_and_id(tile: tuple[Json, np.ndarray]) -> tuple[int, str]:
-    return tile[1].sum(), str(tile[0]["id"])
+def _gap(period: Period, day: date) -> int:
+    return max((period[0] - day).days, (day - period[1]).days, 0)
 
 
-def _day_of(item: Json) -> date | None:
-    try:
-        stated = item["properties"].get("datetime") or item["properties"]["start_datetime"]
-        taken = datetime.fromisoformat(stated.upper())
-    except (KeyError, TypeError, ValueError, AttributeError):
-        return None
-    return (taken.astimezone(UTC) if taken.tzinfo else taken).date()
+def _stated_cloud(candidate: Candidate) -> float:
+    stated = [tile.item.properties.get("eo:cloud_cover") for tile in candidate.tiles]
+    return min((cover for cover in stated if isinstance(cover, int | float)), default=0) / 100

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 
 CHOICE_TAG = "cmlptr_catalog"
@@ -11,7 +12,10 @@ _VERSION = 1
 
 @dataclass(frozen=True)
 class Verdict:
-    """One day's items of one collection. The figures are those of `agreement.Score`."""
+    """One day's items. The figures are those of `agreement.Score`.
+
+    A composite's `day` is FIRST/LAST. `collections` has each item's, and `collection` the first's.
+    """
 
     day: str
     collection: str
@@ -21,6 +25,7 @@ class Verdict:
     clear: float | None = None
     agreement: float | None = None
     gain: float | None = None
+    collections: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -52,11 +57,12 @@ class Choice:
             return None
 
     def table(self) -> str:
-        lines = ["Day         Clear  Agrees     Adds  Choice"]
+        width = max(len(verdict.day) for verdict in self.verdicts)
+        lines = [f"{'Day':{width}}  Clear  Agrees     Adds  Choice"]
         for verdict in self.verdicts:
-            figures = " " * 22
+            figures = ""
             if verdict.gain is not None:
                 figures = f"{verdict.clear:5.0%} {verdict.agreement:7.0%} {verdict.gain:5.1f} dB"
-            lines.append(f"{verdict.day}  {figures}  {verdict.reason}")
-            lines += [f"{'':38}{name}" for name in verdict.items if verdict.taken]
+            lines.append(f"{verdict.day:{width}}  {figures:22}  {verdict.reason}")
+            lines += [f"{'':{width + 28}}{name}" for name in verdict.items if verdict.taken]
         return "\n".join(lines)

@@ -27,7 +27,8 @@ class CatalogSettings(Settings):
 
     catalog: str | None = setting(
         None,
-        "Find the fine images in this STAC API: a URL, earth-search or planetary-computer.",
+        "Find the fine images in this STAC catalogue: earth-search, planetary-computer, the URL of"
+        " an API, or a static catalog.json.",
         "URL|NAME",
         check=checks.text,
     )

@@ -12,8 +12,9 @@ from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
-# `faults` has [pattern, status or "stall" or "cut", times]. Links to files get `prefix`, so that no
-# test reads from another's cache. Files under /signed need the current `token`.
+# `faults` has [pattern, status or "stall" or "cut", times], and perhaps how many requests pass
+# first. Links to files get `prefix`, so that no test reads from another's cache. Files under
+# /signed need the current `token`.
 state = {"faults": [], "log": [], "prefix": "files/0", "token": "secret0"}
 
 
@@ -29,7 +30,10 @@ class Handler(BaseHTTPRequestHandler):
         fault = None
         for entry in state["faults"]:
             if entry[2] and re.search(entry[0], self.path):
-                fault, entry[2] = entry[1], entry[2] - 1
+                if any(entry[3:]):
+                    entry[3] -= 1
+                else:
+                    fault, entry[2] = entry[1], entry[2] - 1
         if fault == "stall":
             return time.sleep(60)
         status, body, headers = (fault, b"", {}) if isinstance(fault, int) else self.answer(sent)

@@ -10,6 +10,7 @@ from rasterio.crs import CRS
 from cmlptr_geo import CmlptrError, CmlptrWarning
 from cmlptr_geo.catalog import Choice, client, find
 from cmlptr_geo.catalog.area import Area
+from cmlptr_geo.catalog.catalogues import open_catalogue
 from cmlptr_geo.core.grid import Grid
 from cmlptr_geo.readers.storage import remote
 from cmlptr_geo.settings import FuseSettings, ReadSettings
@@ -39,6 +40,20 @@ def test_the_day_that_looks_like_the_cube_is_taken_as_a_mosaic(scene, server, mo
     assert not server.asked("elsewhere") and not server.asked("late")
 
 
+def test_the_url_of_a_collection_stands_for_its_api(scene, server):
+    choice, _ = found(scene.hsi, f"{server.url}/collections/wide")
+    assert names(choice) == [["wide"]]
+
+
+def test_a_failed_page_keeps_the_earlier_ones(scene, server, monkeypatch):
+    monkeypatch.setattr(client, "PAGE_SIZE", 1)
+    server.state(faults=[["/search", 400, 99, 1]])
+    with pytest.warns(CmlptrWarning) as caught:
+        choice, _ = found(scene.hsi, server.url, collection="zones")
+    assert len(choice.taken[0].items) == 1
+    assert "only the first 1 items" in str(caught[0].message)
+
+
 def test_tiles_of_two_zones_are_joined_in_that_of_the_cube(scene, server):
     choice, (mosaic,) = found(scene.hsi, server.url, collection="zones")
     assert choice.taken[0].items == ("zone32", "zone33") and choice.taken[0].clear > 0.95
@@ -55,7 +70,7 @@ def test_only_items_over_the_area_of_interest_are_opened(scene, server):
     assert not server.asked("east")
 
 
-@pytest.mark.parametrize("cap", ["MOST_PAGES", "MOST_ITEMS"])
+@pytest.mark.parametrize("cap", ["MOST_PAGES", "MAX_ITEMS"])
 def test_pages_and_items_are_capped(scene, server, monkeypatch, cap):
     monkeypatch.setattr(client, "PAGE_SIZE", 1)
     monkeypatch.setattr(client, cap, 1)
@@ -89,7 +104,7 @@ def test_a_file_that_fails_once_is_read_again(scene, server, monkeypatch, fault)
 
 
 def test_a_dead_link_costs_only_its_day(scene, server):
-    with pytest.warns(CmlptrWarning, match="leaving out 2024-06-12"):
+    with pytest.warns(CmlptrWarning, match="leaving out dead \\(2024-06-12\\)"):
         choice, _ = found(scene.hsi, server.url, collection="patchy")
     assert names(choice) == [["alive"]]
 
@@ -99,17 +114,17 @@ def test_a_dead_link_costs_only_its_day(scene, server):
     [(429, "Too Many"), (503, "Unavailable"), ("cut", "broke off"), ("stall", "did not answer")],
 )
 def test_a_failing_search_is_tried_a_few_times(server, monkeypatch, fault, words):
-    api = client.Api(client.Provider(f"{server.url}?key=secret"))
+    api = open_catalogue(client.Provider(f"{server.url}?key=secret"))
     server.state(faults=[["/search", fault, 99]])
     with monkeypatch.context() as patch, pytest.raises(CmlptrError, match=words) as refusal:
         patch.setattr(remote, "STALL_SECONDS", 0.05 if fault == "stall" else 30)
-        api.items(ids=["west"])
+        api.listed("sentinel-2-l2a", ["west"])
     assert "secret" not in str(refusal.value)
     attempts = remote.THROTTLED_ATTEMPTS if fault in (429, 503) else remote.ATTEMPTS
     assert server.state()["faults"][0][2] == 99 - attempts
 
     server.state(faults=[["/search", fault, remote.ATTEMPTS - 1]] * (fault != "stall"))
-    assert [item["id"] for item in api.items(ids=["west"])] == ["west"]
+    assert [item.id for item in api.listed("sentinel-2-l2a", ["west"])] == ["west"]
     assert server.asked("/search")[-1][0].endswith("key=secret")
 
 
@@ -117,7 +132,6 @@ def test_a_failing_search_is_tried_a_few_times(server, monkeypatch, fault, words
     ("address", "message"),
     [
         ("{}/collections", "does not answer as a STAC API"),
-        ("{}/collections/patchy", "does not answer as a STAC API"),
         ("{}/files/0/west.tif", "does not answer as a STAC API"),
         ("{}/files/0/nothing", "answered 404"),
         ("earth-serch", "give earth-search, planetary-computer, or the URL"),

@@ -6,12 +6,11 @@ import math
 import os
 import re
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import rasterio
@@ -36,6 +35,8 @@ from cmlptr_geo.readers.storage.remote import is_http
 from cmlptr_geo.readers.storage.truncation import check_whole
 from cmlptr_geo.settings import ReadSettings
 
+T = TypeVar("T")
+
 _CACHE_BYTES = 64 * 2**20  # GDAL's default, 5% of the machine in each process, grows with a scene
 _DOWNLOAD_CACHE_BYTES = 256 * 2**20
 _PROBE_WHOLE_SIDE = 768  # pixels; Sentinel-2's smallest overviews have up to 687
@@ -58,33 +59,35 @@ class GdalSource:
     def read(self, rows: slice, cols: slice, bands: Sequence[int] | None = None) -> np.ndarray:
         indexes = self.indexes if bands is None else [self.indexes[band] for band in bands]
         window = ((rows.start, rows.stop), (cols.start, cols.stop))
-        return self.file.retried(partial(self._read, indexes, window))
+        return self._with_dataset(partial(self._read, indexes=indexes, window=window))
 
     def read_reduced(self, rows: slice, cols: slice, shape: tuple[int, int]) -> np.ndarray:
         """The window at this many rows and columns, from an overview if there is one."""
         window = ((rows.start, rows.stop), (cols.start, cols.stop))
-        return self.file.retried(partial(self._read, self.indexes, window, out_shape=shape))
+        read = partial(self._read, indexes=self.indexes, window=window, out_shape=shape)
+        return self._with_dataset(read)
+
+    def has_overviews(self) -> bool:
+        return self._with_dataset(lambda dataset: bool(dataset.overviews(1)))
 
     def probe(self) -> np.ndarray:
         """A bounded sample of the first band's values, from all over the raster."""
+        return self._with_dataset(partial(_probe, index=self.indexes[0]))
 
-        def read() -> np.ndarray:
-            with self._dataset() as dataset:
-                return _probe(dataset, self.indexes[0])
+    def _with_dataset(self, action: Callable[[DatasetReader], T]) -> T:
+        def attempt() -> T:
+            with borrowed(
+                self.file.key(), lambda: _open(self.file, self.file.seekable())
+            ) as dataset:
+                return action(dataset)
 
-        return self.file.retried(read)
+        return self.file.retried(attempt)
 
-    def _dataset(self) -> AbstractContextManager[DatasetReader]:
-        return borrowed(self.file.key(), lambda: _open(self.file, self.file.seekable()))
-
-    def _read(self, indexes: Sequence[int], window: Any, **options: Any) -> np.ndarray:
-        with self._dataset() as dataset:
-            read = partial(dataset.read_masks if self.validity else dataset.read, window=window)
-            if len(set(dataset.dtypes)) > 1:
-                return np.stack([read(index, **options) for index in indexes], dtype=self.dtype)
-            if "out_shape" in options:
-                options["out_shape"] = (len(indexes), *options["out_shape"])
-            return read(indexes, **options)
+    def _read(self, dataset: DatasetReader, indexes: Sequence[int], **options: Any) -> np.ndarray:
+        read = partial(dataset.read_masks if self.validity else dataset.read, **options)
+        if len(set(dataset.dtypes)) > 1:
+            return np.concatenate([read([index]) for index in indexes], dtype=self.dtype)
+        return read(indexes)
 
 
 def open_gdal(file: File, settings: ReadSettings) -> Product:
