@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -25,6 +26,7 @@ from tests.jobs.commands import (
     wait_until,
     write_jobs,
 )
+from tests.scenes import save
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses process groups")
 
@@ -129,14 +131,17 @@ def test_a_worker_that_cannot_see_an_input_is_named(client, join, scene, unmount
 
 def test_a_tile_that_a_worker_cannot_read_is_named(client, join, scene, out, tmp_path, monkeypatch):
     hsi, msi = scene.save(tmp_path)
+    save(scene.msi, msi, tiled=True, blockxsize=32, blockysize=32, compress="deflate")
     with rasterio.open(msi) as file:
-        middle = int(
-            file.get_tag_item(f"BLOCK_OFFSET_0_{48 // file.block_shapes[0][0]}", "TIFF", 1)
-        )
+        offset = int(file.get_tag_item("BLOCK_OFFSET_1_1", "TIFF", 1))
 
     def damage_after_calibration(_):
+        """As a failing disk would, with no change of size or time."""
+        before = msi.stat()
         with msi.open("r+b") as file:
-            file.truncate(middle)
+            file.seek(offset)
+            file.write(bytes(64))
+        os.utime(msi, ns=(before.st_atime_ns, before.st_mtime_ns))
 
     monkeypatch.setattr(Cluster, "wait", damage_after_calibration)
     line = refusal("fuse", hsi, msi, "-o", out, *SMALL_TILES, *join)
