@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from traceback import walk_tb
 from typing import NoReturn
 
+from rasterio._err import CPLE_BaseError
 from rasterio.errors import CRSError, RasterioError
 
 from cmlptr_geo.core.arrays.labelled import without_credentials
@@ -87,7 +88,8 @@ def _portable(error: BaseException) -> BaseException:
     inner = error.__cause__ and _portable(error.__cause__)
     error.__cause__ = error.__context__ = None
     text = str(error)
-    if redacted(text) != text or not _unpickles(error):
+    # GDAL's own errors pass a plain pickle, but not the one that a Dask worker installs later.
+    if redacted(text) != text or isinstance(error, CPLE_BaseError) or not _unpickles(error):
         stand_in = RuntimeError(f"{type(error).__name__}: {redacted(text)}")
         error = stand_in.with_traceback(error.__traceback__)
     error.__cause__ = inner
