@@ -22,9 +22,17 @@ class CmlptrBackend(BackendEntrypoint):
     open_dataset_parameters = ("filename_or_obj", "drop_variables")
 
     def open_dataset(
-        self, filename_or_obj: Any, *, drop_variables: Iterable[str] | None = None, **settings: Any
+        self,
+        filename_or_obj: Any,
+        *,
+        drop_variables: Iterable[str] | None = None,
+        decode_coords: object = None,
+        **settings: Any,
     ) -> xr.Dataset:
-        """The image is the one data variable, `image`."""
+        """The image is the one data variable, `image`.
+
+        rioxarray's users pass `decode_coords` by habit. The CRS is a coordinate in any case.
+        """
         from cmlptr_geo.readers import input_files, open_raster
 
         array = open_raster(filename_or_obj, **settings)

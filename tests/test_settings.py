@@ -138,6 +138,7 @@ def test_help_shows_each_keyword_with_its_default_and_meaning():
         ("use --dtype float32", 'use `dtype="float32"`'),
         ("give --msi-mask-bits", "give `open_raster(msi, mask_bits=...)`"),
         ("give --hsi-crs or --msi-crs", "give `open_raster(path, crs=...)`"),
+        ("give --msi-mask none", 'give `open_raster(msi, mask="none")`'),
         ("a--rank.tif, /data/--tile/b, `rio warp --like`", None),
     ],
 )

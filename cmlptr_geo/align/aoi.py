@@ -108,7 +108,8 @@ def _from_gis_file(path: Path, layer: str, name: str) -> Polygons:
 def _sources(path: Path) -> list[str]:
     """What GDAL is to open. Not every build of it looks into a ZIP's folders, or into a KMZ."""
     if path.suffix.lower() not in _ZIP_SUFFIXES:
-        return [str(path)]
+        # pyogrio splits a path at "!", unless it is one of GDAL's own; this one is the whole file.
+        return [f"/vsisubfile/0,{path}" if "!" in str(path) else str(path)]
     with zipfile.ZipFile(path) as archive:
         members = map(PurePosixPath, archive.namelist())
     return [

@@ -62,8 +62,10 @@ def keywords_of_flags(cls: type[Settings]) -> dict[str, str]:
 
 def keywords_of_input_flags(cls: type[Settings]) -> dict[str, str]:
     """The same for the flags that `cmlptr fuse` has once for each input."""
-    return {
-        flag_of(name, prefix): f"`open_raster({path}, {name}=...)`"
-        for prefix, path in [("hsi", "hsi"), ("msi", "msi"), ("either", "path")]
-        for name in cls.names()
-    }
+    spelling = {}
+    for prefix, path in [("hsi", "hsi"), ("msi", "msi"), ("either", "path")]:
+        for name in cls.names():
+            flag = flag_of(name, prefix)
+            spelling[flag] = f"`open_raster({path}, {name}=...)`"
+            spelling[f"{flag} none"] = f'`open_raster({path}, {name}="none")`'
+    return spelling

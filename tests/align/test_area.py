@@ -102,6 +102,7 @@ def wkt_file(folder):
 FORMS = {
     "a GeoDataFrame": lambda folder: frame(),
     "a Shapefile": lambda folder: written(folder / "polygon (1).shp"),
+    "a GeoPackage": lambda folder: shutil.move(written(folder / "a.gpkg"), folder / "new!.gpkg"),
     "a Shapefile with no CRS": without_prj,
     "a zipped folder": zipped_folder,
     "a GeoPackage with points": lambda folder: with_other_layers(folder, shapely.Point(0, 0)),
