@@ -26,7 +26,7 @@ Period = tuple[date, date]
 
 
 @dataclass(eq=False)
-class Tile:
+class Granule:
     """An item, which of the area's points its footprint covers, and what has been read of it."""
 
     item: Item
@@ -54,9 +54,9 @@ class Candidate:
     """
 
     period: Period
-    tiles: list[Tile]
+    tiles: list[Granule]
     shortfall: str | None
-    used: list[Tile] = field(default_factory=list)
+    used: list[Granule] = field(default_factory=list)
     score: Score | None = None
     clear: np.ndarray | None = None
 
@@ -72,7 +72,9 @@ class Candidate:
     def footprint(self) -> np.ndarray:
         return np.any([t.footprint & (t.failure is None) for t in self.tiles], axis=0)
 
-    def read(self, cube: InputImage, reading: ReadSettings, action: Callable[[Tile], None]) -> None:
+    def read(
+        self, cube: InputImage, reading: ReadSettings, action: Callable[[Granule], None]
+    ) -> None:
         """Open the tiles that are needed, and act on each. Only a tile that fails is dropped."""
         self.used = []
         for tile in self.tiles:
@@ -88,7 +90,7 @@ class Candidate:
             else:
                 self.used.append(tile)
 
-    def _opened(self, tile: Tile, cube: InputImage, reading: ReadSettings) -> InputImage:
+    def _opened(self, tile: Granule, cube: InputImage, reading: ReadSettings) -> InputImage:
         with account.collecting(silent=True):  # the image keeps them, in case it is taken
             image = open_images(tile.item, reading)[0]
         checks.pixel_ratio(cube, image)
@@ -107,7 +109,7 @@ def candidates_of(
     """Those over the area and within so many days, the most promising on paper first."""
     found: dict[tuple[Period, frozenset[str]], Candidate] = {}
     for item in items:
-        tile = Tile(item, area.covered_by(item.fields))
+        tile = Granule(item, area.covered_by(item.fields))
         try:
             period = _period_of(item)
             if _gap(period, day) > days or not tile.footprint.any():

@@ -12,7 +12,7 @@ import numpy as np
 
 from cmlptr_geo.catalog import agreement, sampling
 from cmlptr_geo.catalog.area import Area
-from cmlptr_geo.catalog.candidates import Candidate, Tile
+from cmlptr_geo.catalog.candidates import Candidate, Granule
 from cmlptr_geo.core.grid import Window
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers import InputImage
@@ -107,7 +107,7 @@ class Chooser:
                 break
         return candidates
 
-    def _sample(self, windows: Sequence[Window], tile: Tile) -> None:
+    def _sample(self, windows: Sequence[Window], tile: Granule) -> None:
         assert tile.image
         for window in windows[len(tile.samples) :]:
             tile.samples.append(sampling.fine_sample(tile.image, self.area, window))
@@ -145,7 +145,7 @@ class Chooser:
         """Find where a day is clear, all over the area."""
         found = [np.zeros(self.area.points.shape[1], bool)]
 
-        def measure(tile: Tile) -> None:
+        def measure(tile: Granule) -> None:
             assert tile.image
             found.append(tile.footprint & sampling.clear_points(tile.image, self.area))
 
@@ -158,7 +158,7 @@ class Chooser:
         return ~np.any([np.zeros(self.area.points.shape[1], bool), *clear], axis=0)
 
 
-def _mosaicked(tiles: Sequence[Tile]) -> np.ndarray:
+def _mosaicked(tiles: Sequence[Granule]) -> np.ndarray:
     """A day's (window, band, y, x) sample: each pixel from the first tile that has it."""
 
     def filled(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -1,13 +1,16 @@
 """Whole runs from a catalogue: the command, Python and job files."""
 
 import json
+from contextlib import contextmanager
 
+import dask
 import numpy as np
 import pytest
 import rasterio
 
 import cmlptr_geo as cg
 from cmlptr_geo.catalog import agreement
+from cmlptr_geo.core.open_files import close_idle
 from cmlptr_geo.writers.commit.journal import Journal
 from tests.jobs.commands import SMALL_TILES, invoke, pixels, refusal, succeed
 from tests.scenes import rms_error, upsampled
@@ -22,16 +25,21 @@ def stored_items(path):
     return [sorted(date["items"]) for date in stored["dates"]]
 
 
-def after_two_tiles(monkeypatch, action):
+@contextmanager
+def after_two_tiles(action):
+    """Tiles are fused one at a time, and the third finds nothing of its files in any cache."""
     add = Journal.add
 
     def add_and_act(journal, record):
         add(journal, record)
         if len(journal.records) == 2:
             action()
+            close_idle()
 
-    monkeypatch.setenv("CPL_VSIL_CURL_NON_CACHED", "/vsicurl")  # or the sample would serve all
-    monkeypatch.setattr(Journal, "add", add_and_act)
+    with pytest.MonkeyPatch.context() as patch, dask.config.set(scheduler="synchronous"):
+        patch.setenv("CPL_VSIL_CURL_NON_CACHED", "/vsicurl")  # so closing drops the downloads too
+        patch.setattr(Journal, "add", add_and_act)
+        yield
 
 
 def test_a_dry_run_lists_the_choice_and_the_reasons(server, cube, tmp_path):
@@ -58,13 +66,11 @@ def test_only_the_ground_under_the_cube_is_fetched(scene, server):
     assert sum(size for *_, size in server.asked("wide.tif")) < 0.25 * 81 * scene.msi.nbytes
 
 
-def test_a_signature_that_expires_is_renewed_and_never_shown(
-    scene, server, cube, tmp_path, monkeypatch
-):
+def test_a_signature_that_expires_is_renewed_and_never_shown(scene, server, cube, tmp_path):
     server.reset("signed")
-    after_two_tiles(monkeypatch, lambda: server.state(token="secret1"))
     outputs = ["-o", tmp_path / "o.tif", "--stac", "--report", tmp_path / "o.html", *SMALL_TILES]
-    result = succeed("-vv", "fuse", cube, "--catalog", "planetary-computer", *DAY, *outputs)
+    with after_two_tiles(lambda: server.state(token="secret1")):
+        result = succeed("-vv", "fuse", cube, "--catalog", "planetary-computer", *DAY, *outputs)
     assert rms_error(pixels(tmp_path / "o.tif"), scene.truth) < 0.5 * rms_error(
         upsampled(scene), scene.truth
     )
@@ -79,13 +85,12 @@ def test_a_run_that_loses_its_server_resumes_with_the_same_items(
 ):
     output = tmp_path / "o.tif"
     command = ["fuse", cube, "--catalog", server.url, *DAY, "-o", output, *SMALL_TILES]
-    with monkeypatch.context() as patch:
-        after_two_tiles(patch, lambda: server.state(faults=[["/files/", 503, 10**6]]))
+    with after_two_tiles(lambda: server.state(faults=[["/files/", 503, 10**6]])):
         assert "503" in refusal(*command)
     server.state(faults=[], log=[])
     monkeypatch.delattr(agreement, "rank")
     result = succeed(*command, "--resume")
-    assert "same items" in result.output and "of 9 tiles" in result.output
+    assert "same items" in result.output and "2 of 9 tiles" in result.output
     assert stored_items(output) == [["east", "west"]] and np.isfinite(pixels(output)).all()
 
 

@@ -99,6 +99,15 @@ def test_the_lookup_table_of_a_swath_is_no_image(tmp_path):
         open_raster(path)
 
 
+def test_a_variable_named_as_qgis_does_keeps_its_wavelengths(tmp_path):
+    labels = {"wavelength": 400 + 10.0 * np.arange(20), **axes(STORED.shape)}
+    cube = xr.DataArray(STORED, labels, ("wavelength", "y", "x"))
+    xr.Dataset({"a": cube, "b": cube + 1}).to_netcdf(tmp_path / "c.nc", engine="h5netcdf")
+    array = open_raster(f'NETCDF:"{tmp_path / "c.nc"}":b')
+    assert_values(array, STORED + 1)
+    assert array.wavelength[-1] == 590
+
+
 def test_large_chunks_give_the_same_values_across_their_edges(tmp_path):
     values = counts((3, 1200, 1100))
     chunks = {"cube": {"chunksizes": (2, 1050, 1050)}}

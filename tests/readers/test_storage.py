@@ -1,9 +1,9 @@
 """Open files, warnings and errors: what reading leaves behind in the process."""
 
-import subprocess
 import sys
 import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import psutil
@@ -12,6 +12,7 @@ import pytest
 from cmlptr_geo import CmlptrError, open_raster
 from cmlptr_geo.core import open_files
 from cmlptr_geo.core.quiet import ignoring
+from cmlptr_geo.readers import window_reader
 from cmlptr_geo.readers.drivers import gdal
 from tests.readers.makers import counts, raster
 
@@ -52,23 +53,24 @@ def test_a_file_that_was_read_is_closed(tmp_path):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the limit is set through POSIX")
 def test_many_threads_share_one_budget_of_open_files(tmp_path):
-    for number in range(80):
-        raster(tmp_path / f"{number}.tif", STORED[0])
-    code = """
-import resource, sys, threading
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
-import cmlptr_geo as cg
-resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))
-images = [cg.open_raster(path) for path in Path(sys.argv[1]).iterdir()]
-together = threading.Barrier(6)
-def read(_):
-    together.wait()
-    return sum(image.compute(scheduler="sync").size for image in images[::2 if _ else 1])
-print(sum(ThreadPoolExecutor(6).map(read, range(6))))
-"""
-    total = subprocess.check_output([sys.executable, "-c", code, tmp_path], text=True)
-    assert int(total) == (80 + 5 * 40) * STORED[0].size
+    import resource
+
+    paths = [raster(tmp_path / f"{number}.tif", STORED[0]) for number in range(70)]
+    readers = [window_reader(open_raster(path)) for path in paths]
+    together, limits = threading.Barrier(6), resource.getrlimit(resource.RLIMIT_NOFILE)
+
+    def read_all(_):
+        together.wait()
+        return sum(reader.read(slice(0, 20), slice(0, 20)).sum(dtype=int) for reader in readers)
+
+    open_files.close_idle()
+    in_use = psutil.Process().num_fds()
+    resource.setrlimit(resource.RLIMIT_NOFILE, (in_use * 2 + 32, limits[1]))
+    try:
+        with ThreadPoolExecutor(6) as pool:
+            assert set(pool.map(read_all, range(6))) == {70 * STORED[0].sum(dtype=int)}
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
 
 
 def test_a_warning_is_ignored_only_by_the_thread_that_asked():

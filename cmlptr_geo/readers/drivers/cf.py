@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-import io
-import itertools
-import math
 import posixpath
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from affine import Affine
-from dask.tokenize import tokenize
 from rasterio.crs import CRS
 
 from cmlptr_geo.core import account
@@ -23,7 +19,6 @@ from cmlptr_geo.core.arrays.decoding import Decoding
 from cmlptr_geo.core.arrays.labelled import bands_of
 from cmlptr_geo.core.arrays.times import time_dim, time_of
 from cmlptr_geo.core.bands import Bands
-from cmlptr_geo.core.grid import Window, intersect, relative, shape_of
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.arrays import (
     as_image,
@@ -33,78 +28,18 @@ from cmlptr_geo.readers.arrays import (
     spectral_variables,
     variable_bands,
 )
-from cmlptr_geo.readers.drivers.groups import Tree, open_array, open_tree
-from cmlptr_geo.readers.drivers.hdf5 import read_window
+from cmlptr_geo.readers.drivers.groups import Tree, open_tree
+from cmlptr_geo.readers.drivers.variables import VariableSource, large_chunks
 from cmlptr_geo.readers.masks.codes import coded_layer
 from cmlptr_geo.readers.product import Image, Mask, Product, option, swath_error
 from cmlptr_geo.readers.stacking.times import time_in_tags
 from cmlptr_geo.readers.storage.files import File
-from cmlptr_geo.readers.storage.limits import MAX_CHUNK_BYTES, MAX_DATES, MAX_SIDE, check_shape
-from cmlptr_geo.readers.storage.scratch import unpacked
+from cmlptr_geo.readers.storage.limits import MAX_DATES, MAX_SIDE, check_shape
 from cmlptr_geo.settings import ReadSettings
 
-_LARGE_CHUNK_PIXELS = 1024**2  # several tiles' worth
-
 
 @dataclass(frozen=True)
-class VariableSource:
-    """`variable` is a path through groups. `axes` and `step` are as in `read_window`.
-
-    A compressed chunk is fetched and unpacked whole, for however small a window. So `large_chunks`,
-    their (band, y, x) size, are kept unpacked in scratch files, under the file's `version`.
-    """
-
-    file: File
-    shape: tuple[int, int, int]
-    engine: str
-    variable: str
-    axes: str
-    dtype: np.dtype
-    step: int = 0
-    large_chunks: tuple[int, ...] | None = None
-    version: str = field(default="", compare=False, repr=False)
-
-    def read(self, rows: slice, cols: slice, bands: Sequence[int] | None = None) -> np.ndarray:
-        wanted = range(self.shape[0]) if bands is None else bands
-        height, width = shape_of((rows, cols))
-        if not self.large_chunks or 2 * height * width >= math.prod(self.large_chunks[1:]):
-            return self._read(rows, cols, wanted)
-        depth, *sides = self.large_chunks
-        values = np.empty((len(wanted), height, width), self.dtype)
-        starts = (
-            range(s.start // n * n, s.stop, n) for s, n in zip((rows, cols), sides, strict=True)
-        )
-        for top, left in itertools.product(*starts):
-            bottom, right = min(top + sides[0], self.shape[1]), min(left + sides[1], self.shape[2])
-            chunk = slice(top, bottom), slice(left, right)
-            part = intersect((rows, cols), chunk)
-            for place, band in enumerate(wanted):
-                first = band - band % depth
-                stored = self._unpacked(range(first, min(first + depth, self.shape[0])), chunk)
-                values[place, *relative(part, (rows, cols))] = stored[band - first][
-                    relative(part, chunk)
-                ]
-        return values
-
-    def _read(self, rows: slice, cols: slice, bands: Sequence[int]) -> np.ndarray:
-        with open_array(self.file, self.engine, self.variable) as stored:
-            values = read_window(stored, self.axes, rows, cols, bands, self.step)
-            return values.astype(self.dtype, copy=self.engine == "scipy")  # that maps its file
-
-    def _unpacked(self, bands: range, chunk: Window) -> np.ndarray:
-        shape = len(bands), *shape_of(chunk)
-        key = tokenize(self.version, self.variable, self.step, bands.start, chunk)
-        path = unpacked(
-            key,
-            lambda: io.BytesIO(self._read(*chunk, bands).tobytes()),
-            math.prod(shape) * self.dtype.itemsize,
-            self.file,
-        )
-        return np.memmap(path, self.dtype, "r", shape=shape)
-
-
-@dataclass(frozen=True)
-class Layer:
+class MapVariable:
     """A variable that is a map or a cube. `image` is its first date as (band, y, x).
 
     Both arrays have the variable's labels, and zeros in place of its pixels.
@@ -158,7 +93,7 @@ def open_layer(file: File, engine: str, name: str) -> tuple[VariableSource, Affi
         return _placed(file, engine, _named(file, layers_of(file, tree), name)[0])
 
 
-def layers_of(file: File, tree: Tree) -> list[Layer]:
+def layers_of(file: File, tree: Tree) -> list[MapVariable]:
     layers = []
     for group, dataset in tree.items():
         if max(dataset.sizes.values(), default=0) > MAX_SIDE:
@@ -172,7 +107,7 @@ def layers_of(file: File, tree: Tree) -> list[Layer]:
             if first.squeeze().ndim <= 3 and stored.dtype.kind in "biuf":
                 image = as_image(first.assign_attrs(source=str(file)))
                 path = posixpath.join(group, str(stored.name))
-                layers.append(Layer(path, stored, image, {**dataset.attrs, **stored.attrs}))
+                layers.append(MapVariable(path, stored, image, {**dataset.attrs, **stored.attrs}))
             elif group in ("", file.part) and len(tree) == 1:
                 as_image(first.assign_attrs(source=str(file)))  # says which axis is one too many
     return layers
@@ -181,8 +116,8 @@ def layers_of(file: File, tree: Tree) -> list[Layer]:
 def product_of(
     file: File,
     engine: str,
-    spectral: Sequence[Layer],
-    masks: Sequence[Layer],
+    spectral: Sequence[MapVariable],
+    masks: Sequence[MapVariable],
     settings: ReadSettings,
 ) -> Product:
     for layer in spectral:
@@ -202,9 +137,9 @@ def product_of(
     )
 
 
-def finest_of_each(layers: Sequence[Layer]) -> list[Layer]:
+def finest_of_each(layers: Sequence[MapVariable]) -> list[MapVariable]:
     """Stores repeat a variable at coarser resolutions, in other groups."""
-    copies: dict[tuple[str, int], list[Layer]] = {}
+    copies: dict[tuple[str, int], list[MapVariable]] = {}
     for layer in layers:
         copies.setdefault((layer.name, layer.image.sizes["band"]), []).append(layer)
     coarser = set()
@@ -214,7 +149,7 @@ def finest_of_each(layers: Sequence[Layer]) -> list[Layer]:
     return [layer for layer in layers if layer.path not in coarser]
 
 
-def _refuse_swath(file: File, tree: Tree, layers: Sequence[Layer]) -> None:
+def _refuse_swath(file: File, tree: Tree, layers: Sequence[MapVariable]) -> None:
     """The only maps beside a swath, such as AVIRIS's L1B, are tables that say where it lies."""
     if any(layer.image.sizes["band"] > 1 for layer in layers):
         return
@@ -233,11 +168,11 @@ def _named_groups(file: File) -> list[str] | None:
     return ["", posixpath.dirname(str(file.part).strip("/"))]
 
 
-def _paths(layers: Sequence[Layer]) -> list[str]:
+def _paths(layers: Sequence[MapVariable]) -> list[str]:
     return [layer.path for layer in layers]
 
 
-def _named(file: File, layers: Sequence[Layer], name: str) -> list[Layer]:
+def _named(file: File, layers: Sequence[MapVariable], name: str) -> list[MapVariable]:
     """A variable by its path or its name, or else the variables under a group."""
     name = name.strip("/")
     found = (
@@ -250,12 +185,12 @@ def _named(file: File, layers: Sequence[Layer], name: str) -> list[Layer]:
     return finest_of_each(found)
 
 
-def _choose(file: File, layers: Sequence[Layer], verb: str = "holds") -> CmlptrError:
+def _choose(file: File, layers: Sequence[MapVariable], verb: str = "holds") -> CmlptrError:
     names = ", ".join(_paths(layers)[:30]) + (", ..." if len(layers) > 30 else "")
     return CmlptrError(f"{file} {verb} {names}; choose one, as in {file.name}#NAME")
 
 
-def _chosen(file: File, layers: list[Layer]) -> list[Layer]:
+def _chosen(file: File, layers: list[MapVariable]) -> list[MapVariable]:
     """The one cube, or else the maps that are bands, wherever in the file they are."""
     offered = layers = _named(file, layers, file.part) if file.part else finest_of_each(layers)
     if file.part and len(layers) == 1:
@@ -277,12 +212,12 @@ def _chosen(file: File, layers: list[Layer]) -> list[Layer]:
     raise _choose(file, offered)
 
 
-def _are_bands(layers: Sequence[Layer]) -> bool:
+def _are_bands(layers: Sequence[MapVariable]) -> bool:
     described = variable_bands([layer.image for layer in layers])
     return any(np.isfinite(bands.wavelength).any() for bands in described)
 
 
-def _times(file: File, layer: Layer, settings: ReadSettings) -> list[datetime | None]:
+def _times(file: File, layer: MapVariable, settings: ReadSettings) -> list[datetime | None]:
     dim = time_dim(layer.stored)
     if dim is None:
         return [time_of(layer.stored)]
@@ -315,7 +250,7 @@ def _at_step(product: Product, step: int, time: datetime | None) -> Product:
     return replace(product, images=images, masks=masks, time=time or product.time)
 
 
-def _image(file: File, engine: str, layer: Layer, bands: Bands) -> Image:
+def _image(file: File, engine: str, layer: MapVariable, bands: Bands) -> Image:
     decoding = Decoding.of(layer.image, str(file))
     fills = decoding.fills or ((np.nan,) if "_FillValue" in layer.image.attrs else ())
     if layer.image.attrs.get("_Unsigned") == "true":
@@ -325,7 +260,9 @@ def _image(file: File, engine: str, layer: Layer, bands: Bands) -> Image:
     return Image(*placed, bands, scale, offset, fills[0] if fills else None, fills[1:])
 
 
-def _placed(file: File, engine: str, layer: Layer) -> tuple[VariableSource, Affine, CRS | None]:
+def _placed(
+    file: File, engine: str, layer: MapVariable
+) -> tuple[VariableSource, Affine, CRS | None]:
     stored, dates = layer.stored, time_dim(layer.stored)
     y, x = spatial_dims(stored) or ("y", "x")
     roles = {dates: "t", y: "y", x: "x"}
@@ -334,26 +271,11 @@ def _placed(file: File, engine: str, layer: Layer) -> tuple[VariableSource, Affi
     dtype = np.dtype(f"u{stored.dtype.itemsize}") if unsigned else stored.dtype.newbyteorder("=")
     count, height, width = layer.image.shape
     source = VariableSource(file, (count, height, width), engine, layer.path, axes, dtype)
-    if chunks := _large_chunks(file, stored, axes):
+    if chunks := large_chunks(file, stored, axes):
         source = replace(source, large_chunks=chunks, version=file.key())
     part = part_of(layer.image)
     crs = part.crs or _crs_in(layer.attrs)
     return source, part.transform, crs or (CRS.from_epsg(4326) if x.lower()[:3] == "lon" else None)
-
-
-def _large_chunks(file: File, stored: xr.DataArray, axes: str) -> tuple[int, ...] | None:
-    """The (band, y, x) size of the variable's chunks, if each serves several tiles."""
-    chunks = stored.encoding.get("chunks") or stored.encoding.get("chunksizes")
-    if not chunks:
-        return None
-    if math.prod(chunks) * stored.dtype.itemsize > MAX_CHUNK_BYTES:
-        raise CmlptrError(
-            f"{file} has chunks of over {MAX_CHUNK_BYTES // 2**30} GB in {stored.name}, which would"
-            " be unpacked whole; save it with smaller chunks"
-        )
-    sizes = {"b": 1, **dict(zip(axes, map(min, chunks, stored.shape), strict=True))}
-    is_large = sizes["y"] * sizes["x"] > _LARGE_CHUNK_PIXELS
-    return (sizes["b"], sizes["y"], sizes["x"]) if is_large else None
 
 
 def _crs_in(attrs: Mapping[Any, Any]) -> CRS | None:

@@ -204,7 +204,7 @@ def _checked(file: File) -> DatasetReader:
         if dataset.transform.is_identity and (dataset.gcps[0] or dataset.rpcs):
             raise swath_error(file, "not rectified", "an orthorectified level, or run gdalwarp")
         if dataset.transform.is_degenerate or not np.isfinite(dataset.transform[:6]).all():
-            raise CmlptrError(f"{file} has pixels of no size; mend its geotransform")
+            raise CmlptrError(f"{file} has pixels of no size; correct its geotransform")
     except CmlptrError:
         dataset.close()
         raise

@@ -32,7 +32,7 @@ _STORED_TYPES |= {12: "i8", 13: "u8"}
 
 
 @dataclass(frozen=True)
-class Variable:
+class MatlabVariable:
     """Values start `offset` bytes into the file, or into the zlib stream at `compressed_at`.
 
     MATLAB may store the values of a `dtype` in a smaller `stored_dtype`.
@@ -70,9 +70,9 @@ def inflated(file: File, position: int) -> Iterator[Any]:
         yield _Inflating(stream)
 
 
-def variables_of(file: File) -> dict[str, Variable]:
+def variables_of(file: File) -> dict[str, MatlabVariable]:
     """Text, structs, cells and sparse matrices are passed over."""
-    variables: dict[str, Variable] = {}
+    variables: dict[str, MatlabVariable] = {}
     count = 0
     with file.open() as stream:
         order = "<" if stream.read(_HEADER_BYTES).endswith(b"IM") else ">"
@@ -94,7 +94,7 @@ def variables_of(file: File) -> dict[str, Variable]:
     return variables
 
 
-def values_of(file: File, variable: Variable) -> np.ndarray:
+def values_of(file: File, variable: MatlabVariable) -> np.ndarray:
     """A small variable, flattened."""
     size = variable.offset + math.prod(variable.shape) * variable.stored_dtype.itemsize
     if variable.compressed_at is None:
@@ -107,7 +107,9 @@ def values_of(file: File, variable: Variable) -> np.ndarray:
     return np.frombuffer(data, variable.stored_dtype).astype(variable.dtype)
 
 
-def _described(start: bytes, order: str, position: int, compressed: bool) -> dict[str, Variable]:
+def _described(
+    start: bytes, order: str, position: int, compressed: bool
+) -> dict[str, MatlabVariable]:
     """The variable whose element begins with these bytes, by its name, if it is numeric."""
     parts = _parts(start, order)
     (flags,) = struct.unpack_from(f"{order}I", start, next(parts)[1])
@@ -123,7 +125,7 @@ def _described(start: bytes, order: str, position: int, compressed: bool) -> dic
         raise ValueError(f"{name} has {length} bytes for a shape of {shape}")
     dtype, is_complex = np.dtype(_CLASSES[flags & 0xFF]), bool(flags & _COMPLEX_FLAG)
     offset, stream = (first, position) if compressed else (position - _TAG_BYTES + first, None)
-    return {name: Variable(shape, dtype, stored, offset, stream, is_complex)} if name else {}
+    return {name: MatlabVariable(shape, dtype, stored, offset, stream, is_complex)} if name else {}
 
 
 def _parts(start: bytes, order: str) -> Iterator[tuple[int, int, int]]:

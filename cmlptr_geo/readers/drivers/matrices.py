@@ -40,7 +40,7 @@ _SMOOTHER = 1.5  # how much more alike the first axis's slices must be, to be ta
 class MatlabSource(RawSource):
     """A variable of a MATLAB 5 file. A compressed one is inflated once, into a scratch file."""
 
-    variable: matlab.Variable
+    variable: matlab.MatlabVariable
 
     @property
     def dtype(self) -> np.dtype:

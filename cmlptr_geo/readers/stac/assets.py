@@ -42,7 +42,7 @@ _LONGEST_REFLECTIVE_NM = 2600
 
 
 @dataclass(frozen=True)
-class Selection:
+class AssetChoice:
     """An item's raster assets, by their keys. `bands` are in the order of their wavelengths.
 
     `optional` bands are used only if the user names them, and `others` never. `shortfall` says
@@ -62,7 +62,7 @@ class Selection:
         return frozenset(n for b in described if np.isfinite(b.wavelength).any() for n in b.names)
 
 
-def select(item: Item, settings: ReadSettings) -> Selection:
+def select(item: Item, settings: ReadSettings) -> AssetChoice:
     sensor, rasters = sensor_of(item), rasters_of(item)
     masks = {k: a for k, a in rasters.items() if mask_code(k, a) or is_chosen(settings, k)}
     labels = {key: _labels(key, asset) for key, asset in rasters.items() if key not in masks}
@@ -84,7 +84,7 @@ def select(item: Item, settings: ReadSettings) -> Selection:
     used = wanted(list(names.values()), atmospheric, settings)
     chosen = [key for key in item.assets if key in keys and names[key] in used]
     chosen.sort(key=lambda key: np.nan_to_num(described[key][1].wavelength[0], nan=np.inf))
-    return Selection(
+    return AssetChoice(
         bands={key: described[key] for key in chosen},
         masks=masks,
         optional=tuple(key for key in keys if key not in chosen),

@@ -27,8 +27,8 @@ from cmlptr_geo.readers.product import (
 )
 from cmlptr_geo.readers.products import dlr, eopf
 from cmlptr_geo.readers.stac.assets import (
+    AssetChoice,
     Entries,
-    Selection,
     mask_code,
     rasters_of,
     select,
@@ -116,7 +116,7 @@ def _opened(item: Item, asset: Json, open_file: Callable[[File], T]) -> T:
     raise errors[0]
 
 
-def _account_for(item: Item, selection: Selection) -> None:
+def _account_for(item: Item, selection: AssetChoice) -> None:
     if selection.shortfall:
         account.warn(f"{item} {selection.shortfall}; use another item of that day, if there is one")
     remedy = f"name them in {option('bands')} to use them"

@@ -26,6 +26,7 @@ from cmlptr_geo.readers.storage.scratch import unpacked
 
 # A URL, one of GDAL's virtual file systems, or a driver's own syntax such as NETCDF:file:name.
 _FOR_GDAL = re.compile(r"[a-zA-Z][\w+]+://|/vsi\w+[/?]|[A-Z][A-Z0-9_]{2,}:")
+_VARIABLE = re.compile(r'NETCDF:"?(?P<file>[^"]+)"?:/*(?P<name>[^:]+)')
 _PRODUCT_DEPTH = 6  # a SAFE's bands lie five folders down
 ZARR_MARKS = ("zarr.json", ".zgroup")
 T = TypeVar("T")
@@ -52,6 +53,9 @@ class File:
         text = os.fspath(location)
         if text.startswith("file://"):
             text = url2pathname(urlsplit(text).path)
+        # As QGIS names a layer. GDAL would give it without its wavelengths, or upside down.
+        if (layer := _VARIABLE.fullmatch(text)) and Path(layer["file"]).is_file():
+            text = f"{layer['file']}#{layer['name']}"
         if _FOR_GDAL.match(text) and not os.path.lexists(text):
             store, mark, part = text.partition(".zarr#")
             return cls(f"{store}.zarr", part=part) if mark else cls(text)
