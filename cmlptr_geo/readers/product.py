@@ -242,7 +242,7 @@ def uses_masks(settings: ReadSettings) -> bool:
 
 def check_length(file: object, what: str, found: int, count: int) -> None:
     if found != count:
-        remedy = f"give {option('wavelengths')}" if what == "wavelengths" else "mend that list"
+        remedy = f"give {option('wavelengths')}" if what == "wavelengths" else "correct that list"
         raise CmlptrError(f"{file} lists {found} {what} for {count} bands; {remedy}")
 
 

@@ -5,7 +5,7 @@ import rioxarray
 from scipy import ndimage
 
 from cmlptr_geo.readers import open_cube, open_raster, window_reader
-from cmlptr_geo.readers.masks import fill
+from cmlptr_geo.readers.masks import collar as tracing
 from tests.readers.makers import assert_values, counts, raster
 
 ROWS, COLS = np.mgrid[:80, :96]
@@ -60,7 +60,7 @@ def test_a_map_of_classes_has_no_collar(tmp_path):
 
 
 def test_no_window_changes_which_pixels_are_fill(tmp_path, monkeypatch):
-    monkeypatch.setattr(fill, "_BLOCK", 12)
+    monkeypatch.setattr(tracing, "_BLOCK", 12)
     blobs = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(80, 96)), 2) > 0.08
     white = blobs | OUTLINES["slanted"]
     reader = window_reader(open_raster(raster(tmp_path / "a.tif", np.where(white, 255, PHOTO))))
@@ -114,7 +114,7 @@ def test_a_white_van_on_the_edge_is_no_collar(tmp_path, van):
 
 
 def test_a_roof_of_any_length_stays_beside_a_collar_of_any_depth(tmp_path, monkeypatch):
-    monkeypatch.setattr(fill, "_BLOCK", 16)
+    monkeypatch.setattr(tracing, "_BLOCK", 16)
     collar = (COLS < 40 + ROWS / 8) | ((ROWS == 20) & (COLS < 90))
     roof = (ROWS > 28) & (ROWS < 76) & (COLS > 55) & (COLS < 92)
     stored = np.where(collar | roof, 255, PHOTO).astype("uint8")

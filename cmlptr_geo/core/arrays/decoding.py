@@ -74,6 +74,6 @@ def _per_band(
     numbers = np.array(of_bands(array, numbers.tolist()))
     if numbers.size != count:
         raise CmlptrError(
-            f"{name} has {count} bands but {numbers.size} values in attrs[{key!r}]; mend the list"
+            f"{name} has {count} bands but {numbers.size} values in attrs[{key!r}]; correct it"
         )
     return tuple(numbers.tolist())

@@ -158,7 +158,7 @@ def _curve(wavelength: np.ndarray, response: np.ndarray, band: str, name: str) -
         raise CmlptrError(f"{name} gives {band} two responses at one wavelength; keep one row")
     response = response[given][first].clip(0)
     if len(response) < 2 or not response.any():
-        raise CmlptrError(f"{name} gives {band} no response above 0; mend or drop that column")
+        raise CmlptrError(f"{name} gives {band} no response above 0; correct or drop that column")
     inside = np.flatnonzero(response)
     kept = slice(max(inside[0] - 1, 0), inside[-1] + 2)
     return Curve(wavelength[kept], response[kept] / response.max())

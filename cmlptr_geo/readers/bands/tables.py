@@ -117,7 +117,7 @@ def parse_table(text: str, name: str) -> list[Column]:
         body = [last, *body] if slips and all(slips) else body
     for line in body:
         if bad := [rows[line][column] for column in numeric if is_word(line, column)]:
-            raise CmlptrError(f"{name}, line {line}: {bad[0][:40]!r} is not a number; mend it")
+            raise CmlptrError(f"{name}, line {line}: {bad[0][:40]!r} is not a number; correct it")
     above = {n: row for n, row in rows.items() if n < clean[0]}
     titles = _titles([above[n] for n in above if n not in notes] or list(above.values()), numeric)
     columns = []

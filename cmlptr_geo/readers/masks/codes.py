@@ -12,7 +12,7 @@ import numpy as np
 
 from cmlptr_geo.core.arrays.times import time_in_name
 from cmlptr_geo.errors import CmlptrError
-from cmlptr_geo.readers.masks.fill import NEVER_DATA
+from cmlptr_geo.readers.masks.collar import NEVER_DATA
 from cmlptr_geo.readers.product import Source, option, read_windows
 from cmlptr_geo.readers.sampling import survey
 from cmlptr_geo.settings import ReadSettings
@@ -184,13 +184,18 @@ def coded_layer(
     It is one by its name, or because the user's `mask_layer` gives that name or its `number`.
     """
     code = code_of(name)
-    known = (code.description, code.rule) if code and len(code.layers or ()) < 2 else None
+    if code and len(code.layers or ()) > 1:
+        code = None
     if settings and settings.mask is None and is_chosen(settings, name, number):
-        meaning, rule = given_rule(settings) or (
-            (code.meaning, code.rule) if code and known else ("non-zero pixels", any_set)
-        )
-        return f"{layer_label(settings)}: {meaning}", rule
-    return known
+        return chosen_rule(settings, code)
+    return (code.description, code.rule) if code else None
+
+
+def chosen_rule(settings: ReadSettings, code: Code | None) -> tuple[str, Rule]:
+    """How the user's `mask_layer` is read: by the user's rule, else by its codes, else as flags."""
+    usual = (code.meaning, code.rule) if code else ("non-zero pixels", any_set)
+    meaning, rule = given_rule(settings) or usual
+    return f"{layer_label(settings)}: {meaning}", rule
 
 
 def is_chosen(settings: ReadSettings, name: str, number: int | None = None) -> bool:

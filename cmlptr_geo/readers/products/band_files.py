@@ -32,7 +32,7 @@ class Scene:
     """What is known of one scene beyond its band files.
 
     `bands` are named as in the files' names. `scaling` holds each band's scale and offset, for
-    files of integers that declare none; `doubt` is a warning about them. `optional` bands are read
+    files of integers that declare none; `caveat` is a warning about them. `optional` bands are read
     only when they are listed or asked for. With `exact`, `bands` outrank the files' own tags.
     """
 
@@ -43,7 +43,7 @@ class Scene:
     other_fills: tuple[float, ...] = ()
     optional: tuple[str, ...] = ()
     exact: bool = False
-    doubt: str | None = None
+    caveat: str | None = None
     masks: tuple[File, ...] = ()
     metadata: File | None = None
     time: datetime | None = None
@@ -143,8 +143,8 @@ def open_scene(
         remedy=f"to use one, name it in {option('bands')}",
         image=first.folder,
     )
-    if scene.doubt and settings.offset is None and holds_counts(products[0].images[0]):
-        warn(scene.doubt)
+    if scene.caveat and settings.offset is None and holds_counts(products[0].images[0]):
+        warn(scene.caveat)
     images = (_image(p.images[0], band, scene) for p, band in zip(products, chosen, strict=True))
 
     beside = [file for file in first.siblings() if family.scene_of(file) == family.scene_of(first)]

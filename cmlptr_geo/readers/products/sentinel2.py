@@ -72,7 +72,7 @@ def _describe(file: File, scene: str) -> Scene:
         nodata=0,
         other_fills=(SATURATED,),
         optional=SENTINEL2_60M,
-        doubt=f"{file} comes without its MTD_MSIL2A.xml, so its offset is taken as 0; ESA's files"
+        caveat=f"{file} comes without its MTD_MSIL2A.xml, so its offset is taken as 0; ESA's files"
         f" of baseline 04.00 and later need -0.1, given to {option('offset')}",
     )
 

@@ -20,6 +20,7 @@ from cmlptr_geo.readers.bands.sensors import nominal_bands
 from cmlptr_geo.readers.bands.wavelengths import in_order_of
 from cmlptr_geo.readers.masks.codes import (
     Rule,
+    chosen_rule,
     code_of,
     coded_layer,
     is_chosen,
@@ -217,10 +218,11 @@ def _masks(
     masks, uncoded = {}, set()
     for index, label in enumerate(bands.names if len(bands) > 1 else ()):
         mask, code = coded_layer(label, settings, index + 1), code_of(label)
-        named = mask and code and not is_chosen(settings, label, index + 1)
-        if code and named and not code.fits(values := sample(index)):
-            mask = None
-            if is_discrete(values) or np.isnan(bands.wavelength[index]):
+        if mask and code and not code.fits(values := sample(index)):
+            # The user's choice stands, and is then read as a layer with no known name.
+            chosen = settings.mask is None and is_chosen(settings, label, index + 1)
+            mask = chosen_rule(settings, None) if chosen else None
+            if not chosen and (is_discrete(values) or np.isnan(bands.wavelength[index])):
                 uncoded.add(index)
         if mask or label.lower() == "alpha":
             masks[index] = mask or (ALPHA, none_set)

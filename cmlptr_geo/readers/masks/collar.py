@@ -1,4 +1,4 @@
-"""Nodata that metadata alone cannot settle: undeclared fill, and a photograph's black and white.
+"""What an image's border tells of its fill, and the collar that is joined to it.
 
 Values here are (band, y, x) numbers as they are stored, with NaN for declared nodata.
 """
@@ -28,7 +28,6 @@ _Patch = tuple[int, int, int]
 NEVER_DATA = (-999.0, -9999.0, -32767.0, -32768.0, float(np.finfo("float32").min))
 """What software pads an image with, and no sensor measures."""
 USUAL = (0.0, 65535.0, *NEVER_DATA)
-PHOTOGRAPH_BANDS = 5
 
 _WHITE = 255.0
 _BLOCK = 256  # pixels; a collar is traced to the border block by block
