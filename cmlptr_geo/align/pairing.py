@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import partial
-from itertools import chain
 from pathlib import Path
 from typing import TypeVar
 
@@ -46,7 +45,7 @@ from cmlptr_geo.settings import FuseSettings
 logger = logging.getLogger(__name__)
 
 _Fine = TypeVar("_Fine", InputImage, FineDate)
-_Found = TypeVar("_Found")
+_Result = TypeVar("_Result")
 _WATER_VAPOUR_NM = ((1300, 1500), (1750, 1990))
 _MOST_TESTED = 2**24  # pixels around an area, to see that it holds any
 
@@ -101,7 +100,7 @@ def pair_up(cube: InputImage, images: Sequence[InputImage], settings: FuseSettin
         for date in ratios:
             account.used("date", [date.name], _role(date.source, cube))
         used = stored, *(opened[date] for date in ratios)
-        inputs = _Inputs(
+        inputs = _PairParts(
             cube,
             tuple(ratios),
             references,
@@ -116,7 +115,7 @@ def pair_up(cube: InputImage, images: Sequence[InputImage], settings: FuseSettin
 
 
 @dataclass(frozen=True)
-class _Inputs:
+class _PairParts:
     """All that a pair is made of, but for the choice of the date that sets its grid.
 
     `opened` are the cube and the dates as they were opened, and `entries` the account so far.
@@ -165,10 +164,13 @@ class _Inputs:
         )
 
     def _account(self, output: Grid, unused: Account) -> Account:
-        own = (
-            readers.account_of(image, shared_window(image.grid, output)) for image in self.opened
-        )
-        return account.merged([*chain(*own), *self.entries, *unused])
+        entries: list[account.Entry] = []
+        for number, image in enumerate(self.opened):
+            found = readers.account_of(
+                replace(image, entries=()), shared_window(image.grid, output)
+            )
+            entries += (entry.for_input("msi" if number else "hsi") for entry in found)
+        return account.merged([*entries, *self.entries, *unused])
 
     def _chosen(self, grid: Grid, covers: Sequence[tuple[Grid, ...]], shared: Window) -> Window:
         """The part of the overlap that the bounds and the area of interest leave."""
@@ -193,7 +195,7 @@ class _Inputs:
         return window
 
 
-def _fusable(images: Sequence[_Fine], check: Callable[[_Fine], _Found]) -> dict[_Fine, _Found]:
+def _fusable(images: Sequence[_Fine], check: Callable[[_Fine], _Result]) -> dict[_Fine, _Result]:
     """What `check` finds of those that pass it. It is an error if none does."""
     passed, refusals = {}, {}
     for image in images:

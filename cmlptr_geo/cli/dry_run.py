@@ -8,13 +8,15 @@ import shutil
 from dask.utils import format_bytes
 
 from cmlptr_geo.cli.info import account_rows
+from cmlptr_geo.core.account import warnings_only
 from cmlptr_geo.jobs.cluster import Cluster
 from cmlptr_geo.jobs.job import outputs_of
 from cmlptr_geo.jobs.run import PlannedJob
 
 
 def describe_plan(planned: PlannedJob, cluster: Cluster) -> str:
-    plan, (bands, rows, columns) = planned.plan, planned.shape
+    with warnings_only():
+        plan, (bands, rows, columns) = planned.plan, planned.shape
     transform, crs = plan.grid.transform, plan.grid.crs
     height, width = plan.grid.pixel_size
     workers = cluster.workers_for(math.prod(planned.shape))

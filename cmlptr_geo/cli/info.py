@@ -39,12 +39,8 @@ def info(files: tuple[str, ...], list_bands: bool, as_json: bool, reading: ReadS
     Band files of one scene are one image, and so are tiles of one date. A cube and a fine image,
     or several dates, are described one after the other.
     """
-    with account.collecting(silent=True):  # the account is printed below
-        opened = open_images(files, reading)
-        images = [_facts(image) for image in opened]
-    for entry in account.merged(entry for image in opened for entry in image.entries):
-        if entry.warning:
-            account.record([entry])
+    with account.warnings_only():
+        images = [_facts(image) for image in open_images(files, reading)]
     if as_json:
         for facts in images:
             facts["account"] = [entry.as_json() for entry in facts["account"]]
@@ -62,11 +58,9 @@ def info(files: tuple[str, ...], list_bands: bool, as_json: bool, reading: ReadS
 
 
 def account_rows(entries: Account) -> Iterator[tuple[str, str]]:
-    """A label and a text for each entry."""
+    """A label and a text for each entry but the notes, which have been shown as warnings."""
     for entry in entries:
-        if entry.kind == "note":
-            yield "Warning", str(entry)
-        else:
+        if entry.kind != "note":
             yield "Used" if entry.used else "Left out", f"{entry.subject}: {entry.explanation}"
 
 

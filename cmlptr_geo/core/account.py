@@ -7,11 +7,15 @@ is kept for the caller. Outside it goes to the log, or is raised as a warning.
 from __future__ import annotations
 
 import logging
+import os
+import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import asdict, dataclass, replace
+from itertools import groupby
+from pathlib import PurePath
 from typing import Any, Literal
 
 from cmlptr_geo.errors import CmlptrWarning, for_user
@@ -20,7 +24,7 @@ logger = logging.getLogger(__name__)
 
 Kind = Literal["file", "item", "layer", "date", "pixels", "note"]
 
-_NAMES_SHOWN = 12
+_NAMES_SHOWN, _FILES_SHOWN = 12, 4  # in a line of text; JSON has them all
 _collected: ContextVar[list[Entry] | None] = ContextVar("account", default=None)
 
 
@@ -47,9 +51,7 @@ class Entry:
         if self.share is not None:
             percent = f"about {self.share:.0%}" if self.share >= 0.01 else "under 1%"
             return f"{percent} of {self.image}"
-        names = ", ".join(self.names[:_NAMES_SHOWN])
-        if len(self.names) > _NAMES_SHOWN:
-            names += f" and {len(self.names) - _NAMES_SHOWN} more"
+        names = _file_list(self.names) if self.kind == "file" else _listed(_as_ranges(self.names))
         return f"{names} of {self.image}" if self.image else names
 
     @property
@@ -64,6 +66,12 @@ class Entry:
     def as_warning(self) -> str:
         text = str(self)
         return text if self.kind == "note" else text[0].lower() + text[1:]
+
+    def for_input(self, prefix: str) -> Entry:
+        """With the flags of "hsi" or "msi" alone, where a remedy names those of both."""
+        return replace(
+            self, remedy=re.sub(r"--hsi-(\S+) or --msi-\1", rf"--{prefix}-\1", self.remedy)
+        )
 
     def as_json(self) -> dict[str, Any]:
         return {**asdict(self), "names": list(self.names)}
@@ -114,9 +122,50 @@ def collecting(*, silent: bool = False) -> Iterator[list[Entry]]:
             record(entries)
 
 
+@contextmanager
+def warnings_only() -> Iterator[None]:
+    """Keep entries out of the log, for a command that prints the account itself."""
+    entries: list[Entry] = []
+    try:
+        with collecting(silent=True) as entries:
+            yield
+    finally:
+        record(entry for entry in entries if entry.warning)
+
+
 def merged(entries: Iterable[Entry]) -> Account:
     """In their order, with those that differ only in their names joined into one."""
     names: dict[Entry, dict[str, None]] = {}
     for entry in entries:
         names.setdefault(replace(entry, names=()), {}).update(dict.fromkeys(entry.names))
     return tuple(replace(entry, names=tuple(own)) for entry, own in names.items())
+
+
+def _file_list(paths: Sequence[str]) -> str:
+    """Several files by their names, with their folder once."""
+    if len(paths) == 1:
+        return paths[0]
+    names = [PurePath(path).name for path in paths]
+    folder = ""
+    for parent in map(str, PurePath(paths[0]).parents):
+        if not folder and all(path.startswith(parent + os.sep) for path in paths):
+            folder = parent
+    if len(set(names)) < len(names):
+        names = [path[len(folder) + 1 :] if folder else path for path in paths]
+    return _listed(names, _FILES_SHOWN) + (f" in {folder}" if folder else "")
+
+
+def _as_ranges(names: Sequence[str]) -> list[str]:
+    """'band 5 to band 9' for three or more names that count upwards."""
+
+    def place(item: tuple[int, str]) -> object:
+        found = re.fullmatch(r"band (\d+)(.*)", item[1])
+        return (found[2], int(found[1]) - item[0]) if found else item
+
+    runs = ([name for _, name in run] for _, run in groupby(enumerate(names), place))
+    return [text for run in runs for text in ([f"{run[0]} to {run[-1]}"] if run[2:] else run)]
+
+
+def _listed(names: Sequence[str], most: int = _NAMES_SHOWN) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from pathlib import PurePath
 
 import numpy as np
 
@@ -21,8 +22,8 @@ _Cause = tuple[str, str]
 _SAMPLE_SIDE, _SAMPLES_A_SIDE = 48, 4
 _PRESENT = "", ""
 _UNCOVERED = "between the tiles", ""
-_NODATA = "nodata", f"if that value is real, give {option('nodata')} another"
-_SOME_BANDS = "nodata in some bands only", _NODATA[1]
+_NODATA = "nodata", ""
+_SOME_BANDS = "nodata in some bands only", f"if that value is real, give {option('nodata')} another"
 _FILL = (
     "a constant that is not declared, taken for fill",
     f"if it is real, give {option('nodata')} a value that never occurs",
@@ -45,15 +46,19 @@ def _files_read(reader: object, name: str, role: str) -> Iterator[Entry]:
         yield Entry("file", (name,), True, f"{role}as it was opened")
         return
     product, count = reader.product, reader.shape[0]
-    files = tuple(str(image.source.file) for image in product.images)
-    yield Entry(
-        "file", files, True, f"{role}{count} band{'s' if count > 1 else ''} ({product.kind})"
-    )
-    for mask in product.masks:
-        yield Entry("file", (str(mask.source.file),), True, f"mask ({mask.description})")
+    files = [str(image.source.file) for image in product.images]
     read = {*files, *(str(mask.source.file) for mask in product.masks)}
-    if sidecars := tuple(name for name in map(str, product.sidecars) if name not in read):
-        yield Entry("file", sidecars, True, "metadata, or part of the image")
+    bands = "1 band" if count == 1 else f"{count} bands"
+    uses = [(files, f"{role}{bands} ({product.kind})")]
+    uses += [([str(mask.source.file)], f"mask ({mask.description})") for mask in product.masks]
+    sidecars = [path for path in map(str, product.sidecars) if path not in read]
+    if sidecars:
+        uses.append((sidecars, "metadata, or files that the image refers to"))
+    for paths, reason in uses:
+        # The members of a folder or an archive are named after it.
+        inside = not role and all(PurePath(name) in PurePath(path).parents for path in paths)
+        names = tuple(dict.fromkeys(PurePath(path).name if inside else path for path in paths))
+        yield Entry("file", names, True, reason, image=name if inside else "")
     for source in (image.source for image in product.images):
         if isinstance(source, ReaderSource) and isinstance(source.reader, WindowReader):
             yield from _files_read(source.reader, str(source.file), role)

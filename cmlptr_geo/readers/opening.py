@@ -52,7 +52,7 @@ class StacItem(Protocol):
 Location = str | os.PathLike[str] | StacItem | stac.Item
 ImageLike = xr.DataArray | xr.Dataset | InputImage | Location | Sequence["ImageLike"]
 _Input = File | stac.Item | xr.DataArray | xr.Dataset | InputImage
-_Piece = Piece[Any]
+_Found = Piece[Any]
 """Its content is a product, or an image that is open already."""
 
 
@@ -168,7 +168,7 @@ def _name(given: _Input, role: str) -> str:
     return given.name if isinstance(given, InputImage) else str(given)
 
 
-def _pieces(inputs: Sequence[_Input], settings: ReadSettings, role: str) -> list[_Piece]:
+def _pieces(inputs: Sequence[_Input], settings: ReadSettings, role: str) -> list[_Found]:
     """Each product, step of a time axis and open image, in the order given."""
 
     def form(given: _Input) -> type:
@@ -176,7 +176,7 @@ def _pieces(inputs: Sequence[_Input], settings: ReadSettings, role: str) -> list
             return xr.DataArray
         return InputImage if isinstance(given, InputImage) else File
 
-    pieces: list[_Piece] = []
+    pieces: list[_Found] = []
     for kind, run in groupby(inputs, form):
         found: list[Any] = list(run)
         if kind is InputImage:
@@ -192,7 +192,7 @@ def _pieces(inputs: Sequence[_Input], settings: ReadSettings, role: str) -> list
 
 
 @dataclass(frozen=True)
-class _Scene:
+class _Stack:
     """One date's share of some pieces' layers, before the user's mask is added."""
 
     name: str
@@ -203,7 +203,7 @@ class _Scene:
 
 
 def _scenes(
-    pieces: Sequence[_Piece], inputs: Sequence[_Input], name: str, settings: ReadSettings
+    pieces: Sequence[_Found], inputs: Sequence[_Input], name: str, settings: ReadSettings
 ) -> list[Piece[InputImage]]:
     """Stack the pieces of each scene, sort its layers, and apply the user's settings."""
     given, table = (None, None)
@@ -214,7 +214,7 @@ def _scenes(
     groups = [list(pieces)] if listed else scenes(pieces)
     folders = {str(item) for item in inputs if isinstance(item, File) and len(inputs) > 1}
 
-    found: list[InputImage | _Scene] = []
+    found: list[InputImage | _Stack] = []
     for group in groups:
         parts = [piece.content for piece in group]
         opened = [part for part in parts if isinstance(part, InputImage)]
@@ -230,14 +230,14 @@ def _scenes(
             series = _sorted(product, own, settings, given)
         said = (*chain(*(image.entries for image in opened)), *entries)
         found += [
-            _Scene(own, with_layers(product, layers, settings), layers, group[0].origin, said)
+            _Stack(own, with_layers(product, layers, settings), layers, group[0].origin, said)
             for layers in series
         ]
-    new = [scene.product for scene in found if isinstance(scene, _Scene)]
+    new = [scene.product for scene in found if isinstance(scene, _Stack)]
     masked = iter(with_user_masks(new, settings, name))
     return [
         _opened(replace(scene, product=next(masked)), settings)
-        if isinstance(scene, _Scene)
+        if isinstance(scene, _Stack)
         else dates.piece_of(scene)
         for scene in found
     ]
@@ -254,7 +254,7 @@ def _sorted(
     return sort_layers(bands, name, settings, given, partial(layer_values, product))
 
 
-def _opened(scene: _Scene, settings: ReadSettings) -> Piece[InputImage]:
+def _opened(scene: _Stack, settings: ReadSettings) -> Piece[InputImage]:
     product = scene.product
     reader = WindowReader(product, settings)
     check_shape(scene.name, reader.shape)
@@ -284,7 +284,7 @@ def _scene_name(product: Product, given: Set[str]) -> str:
 def _cube_paths(paths: Sequence[Location], settings: ReadSettings) -> int:
     """How many of the first paths are the cube's. At least one is left for the fine image."""
 
-    def first_piece(path: Location) -> _Piece | None:
+    def first_piece(path: Location) -> _Found | None:
         # What is said or refused here is so again when the path is opened for good.
         with account.collecting(silent=True), suppress(CmlptrError), failures_named(path):
             return _pieces(list(_flattened(path, "")), settings, "")[0]
@@ -296,7 +296,7 @@ def _cube_paths(paths: Sequence[Location], settings: ReadSettings) -> int:
     return count if count < len(paths) else 1
 
 
-def _goes_with(cube: _Piece, other: _Piece | None) -> bool:
+def _goes_with(cube: _Found, other: _Found | None) -> bool:
     """Whether another file has the cube's pixel size, and is a tile, more bands or a mask of it."""
     if other is None:
         return False

@@ -159,7 +159,9 @@ class WindowReader(Reader):
             for number, layer in enumerate(self.product.layers)
             if isinstance(layer.source, ReaderSource) and layer.source.reader.arrays
         }
-        bare = self._reading({n: _Piece(reader, NOWHERE, None) for n, reader in inputs.items()})
+        bare = self._reading(
+            {n: _HeldWindow(reader, NOWHERE, None) for n, reader in inputs.items()}
+        )
         return _FromPieces(bare, tuple(inputs)), list(inputs.values())
 
     def _reading(self, readers: Mapping[int, Reader]) -> WindowReader:
@@ -195,13 +197,13 @@ class _FromPieces:
     def __call__(self, window: Window, pieces: Sequence[np.ndarray]) -> np.ndarray:
         layers: list[Any] = self.reader.product.layers
         held = {
-            self.layers[index]: _Piece(layers[self.layers[index]].source.reader, part, values)
+            self.layers[index]: _HeldWindow(layers[self.layers[index]].source.reader, part, values)
             for (index, part), values in zip(self.needs(window), pieces, strict=True)
         }
         return self.reader._reading(held).read(*window)
 
 
-class _Piece(Reader):
+class _HeldWindow(Reader):
     """Stands in for a reader, with the values of one window of it."""
 
     token = ""

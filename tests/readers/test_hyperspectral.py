@@ -1,3 +1,4 @@
+import json
 import pickle
 import zipfile
 
@@ -204,24 +205,45 @@ def test_emit_through_its_lookup_table(tmp_path, flagged):
         open_raster(tmp_path)
 
 
-def test_tanager(tmp_path):
+def tanager(path, values, name="surface_reflectance"):
     cloud, outside = np.zeros((2, 6, 8), "uint8")
     cloud[2, 2], outside[0] = 1, 255
-    with h5py.File(tmp_path / "a.h5", "w") as root:
+    with h5py.File(path, "w") as root:
         fields = root.create_group("HDFEOS/GRIDS/HYP/Data Fields")
-        fields.update(
-            surface_reflectance=STORED / 1e4, beta_cloud_mask=cloud, nodata_pixels=outside
-        )
-        fields["surface_reflectance"].attrs.update(
+        fields.update({name: values}, beta_cloud_mask=cloud, nodata_pixels=outside)
+        fields[name].attrs.update(
             wavelengths=[500, 1400, 2000], fwhm=[5] * 3, good_wavelengths=[1, 0, 1]
         )
         fields.parent.attrs["epsg_code"] = 32633
         root["HDFEOS INFORMATION/StructMetadata.0"] = np.bytes_(
             "UpperLeftPointMtrs=(400000.00,5800000.00)\nLowerRightMtrs=(400240.00,5799820.00)"
         )
-    array = open_raster(tmp_path / "a.h5")
-    expected = np.where(cloud | outside, np.nan, STORED / 1e4)
+    expected = np.where(cloud | outside, np.nan, values)
     expected[1] = np.nan
+    return expected
+
+
+def test_tanager_s_folder_and_item_give_its_reflectance(tmp_path):
+    scene = "20250514_193937_64_4001"
+    names = {kind: f"{scene}_{kind}_hdf5.h5" for kind in ("basic_sr", "ortho_radiance", "ortho_sr")}
+    expected = tanager(tmp_path / names["ortho_sr"], STORED / 1e4)
+    tanager(tmp_path / names["ortho_radiance"], STORED / 10, "toa_radiance")
+    tanager(tmp_path / names["basic_sr"], STORED / 1e4)
+    with h5py.File(tmp_path / names["basic_sr"], "a") as root:
+        root.move("HDFEOS/GRIDS", "HDFEOS/SWATHS")
+    names["udm"] = raster(tmp_path / f"{scene}_ortho_beta_udm.tif", np.eye(6, 8, dtype="u1")).name
+    assets = {key: {"href": f"https://example.org/{name}"} for key, name in names.items()}
+    item = tmp_path / f"{scene}.json"
+    for given in (tmp_path, item, tmp_path):
+        with pytest.warns(CmlptrWarning) as said:
+            assert_values(open_raster(given), expected)
+        assert any("ortho_radiance" in str(warning.message) for warning in said)
+        item.write_text(json.dumps({"type": "Feature", "stac_version": "1.0.0", "assets": assets}))
+
+
+def test_tanager(tmp_path):
+    expected = tanager(tmp_path / "a.h5", STORED / 1e4)
+    array = open_raster(tmp_path / "a.h5")
     assert_values(array, expected)
     assert (array.rio.crs, array.rio.transform()) == (UTM, grid(30))
     with h5py.File(tmp_path / "a.h5", "a") as root:

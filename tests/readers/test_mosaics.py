@@ -129,3 +129,9 @@ def test_paths_that_a_shell_has_expanded_stay_with_the_cube(tmp_path):
     cube, dates = open_pair([*tiles, *fine], ReadSettings(scale=2), ReadSettings())
     assert_values(cube, 2 * WHOLE)
     assert [input_files(date) for date in dates] == [(fine[0],), (fine[1],)]
+
+
+def test_tiles_of_sites_far_apart_are_refused(tmp_path):
+    files = [raster(tmp_path / f"{n}.tif", WHOLE, grid(0.1, 300_000 * n)) for n in (1, 2)]
+    with pytest.raises(CmlptrError, match="too far apart"):
+        open_raster(files)

@@ -22,7 +22,7 @@ from cmlptr_geo.readers.sampling import PROBE_SIDE, edges, probes
 ReadWindows = Callable[[Sequence[Window]], Sequence[np.ndarray]]
 Colour = tuple[float, ...]
 """A value for each band."""
-_Patch = tuple[int, int, int]
+_Area = tuple[int, int, int]
 """The row and column of a block, and the label of a connected area of fill in it."""
 
 NEVER_DATA = (-999.0, -9999.0, -32767.0, -32768.0, float(np.finfo("float32").min))
@@ -100,7 +100,7 @@ class Collar:
     fills: tuple[Colour, ...]
     shape: tuple[int, int]
     lossy: bool
-    _joined: dict[tuple[Colour, _Patch], bool] = field(default_factory=dict, repr=False)
+    _joined: dict[tuple[Colour, _Area], bool] = field(default_factory=dict, repr=False)
     _traced: bool = field(default=False, repr=False)
 
     def covers(self, window: Window, stored: np.ndarray, read: ReadWindows) -> np.ndarray:
@@ -155,7 +155,7 @@ class Collar:
         return joined[areas]
 
     def _reaches_border(
-        self, fill: Colour, start: _Patch, labels: Callable[[int, int], np.ndarray]
+        self, fill: Colour, start: _Area, labels: Callable[[int, int], np.ndarray]
     ) -> bool:
         if (fill, start) in self._joined or self._traced:
             return self._joined.get((fill, start), False)
@@ -169,8 +169,8 @@ class Collar:
         return reached
 
     def _walk(
-        self, starts: Iterable[_Patch], labels: Callable[[int, int], np.ndarray]
-    ) -> Iterator[_Patch]:
+        self, starts: Iterable[_Area], labels: Callable[[int, int], np.ndarray]
+    ) -> Iterator[_Area]:
         """The patches that are connected to these, those nearest the border first."""
         rows, cols = (len(sizes) for sizes in self._blocks.chunks)
         seen = set(starts)

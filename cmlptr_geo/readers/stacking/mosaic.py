@@ -29,7 +29,7 @@ from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.image import InputImage
 from cmlptr_geo.readers.lazy import Derived
 from cmlptr_geo.readers.stacking.placement import whole_offset
-from cmlptr_geo.readers.storage.limits import check_shape
+from cmlptr_geo.readers.storage.limits import MAX_SIDE
 
 
 def mosaic(tiles: Sequence[InputImage], name: str, grid: Grid | None = None) -> InputImage:
@@ -39,6 +39,11 @@ def mosaic(tiles: Sequence[InputImage], name: str, grid: Grid | None = None) -> 
     are copied, and go first; the others are interpolated, each band between its native pixels.
     """
     grid = grid or common_grid(tiles)
+    if max(grid.shape) > MAX_SIDE:
+        raise CmlptrError(
+            f"{name} lie too far apart for one mosaic, of {grid.shape[1]} x {grid.shape[0]} pixels;"
+            " give the tiles of one site"
+        )
     offsets = {
         tile: whole_offset(grid.transform, tile.grid.transform)
         if tile.grid.crs == grid.crs
@@ -50,9 +55,8 @@ def mosaic(tiles: Sequence[InputImage], name: str, grid: Grid | None = None) -> 
     if offsets[first] is None:
         sizes = [~first.grid.transform @ native for native in natives]
         natives = tuple(grid.transform @ Affine.scale(abs(t.a), abs(t.e)) for t in sizes)
-    placed = tuple(_Tile.of(tile, offsets[tile], grid, natives) for tile in tiles)
+    placed = tuple(_Placement.of(tile, offsets[tile], grid, natives) for tile in tiles)
     recipe = _Mosaic((len(natives), *grid.shape), placed)
-    check_shape(name, recipe.shape)
     return InputImage(
         name,
         Derived(recipe, [tile.reader for tile in tiles]),
@@ -85,7 +89,7 @@ def common_grid(images: Sequence[InputImage]) -> Grid:
 
 
 @dataclass(frozen=True)
-class _Group:
+class _BandWarp:
     """Bands that share a pixel size. The first two transforms take their own pixels to those of
     the mosaic and of the tile, on which they are repeated."""
 
@@ -116,13 +120,13 @@ class _Group:
 
 
 @dataclass(frozen=True)
-class _Tile:
+class _Placement:
     """`extent` is its window of the mosaic, and `own` all of its own pixels. One that is copied
     has no `groups`."""
 
     extent: Window
     own: Window
-    groups: tuple[_Group, ...]
+    groups: tuple[_BandWarp, ...]
 
     @classmethod
     def of(
@@ -131,7 +135,7 @@ class _Tile:
         offset: tuple[int, int] | None,
         grid: Grid,
         natives: Sequence[Affine],
-    ) -> _Tile:
+    ) -> _Placement:
         own = tile.grid
         members: dict[tuple[Affine, Affine], list[int]] = {}
         for band, pair in enumerate(zip(natives, tile.natives, strict=True)):
@@ -140,7 +144,7 @@ class _Tile:
             rows, cols = (slice(at, at + size) for at, size in zip(offset, own.shape, strict=True))
             return cls((rows, cols), own.window, ())
         groups = (
-            _Group(
+            _BandWarp(
                 bands,
                 ~grid.transform @ target,
                 ~own.transform @ source,
@@ -168,7 +172,7 @@ class _Tile:
 @dataclass(frozen=True)
 class _Mosaic:
     shape: tuple[int, int, int]
-    tiles: tuple[_Tile, ...]
+    tiles: tuple[_Placement, ...]
 
     @cached_property
     def _extents(self) -> np.ndarray:
