@@ -52,8 +52,10 @@ def test_a_folder_with_two_quantities_and_its_masks_below(tmp_path):
     raster(tmp_path / f"{scene}_ATB_R1.tif", STORED[:2])
     raster(tmp_path / f"MASKS/{scene}_CLM_R1.tif", CLOUD * np.uint8(3))
     raster(tmp_path / f"MASKS/{scene}_MG2_R1.tif", CLASSES)
-    with pytest.warns(CmlptrWarning, match="SRE_B2.*surface reflectance; .* give them alone"):
+    with pytest.warns(CmlptrWarning) as said:
         array = open_raster(tmp_path)
+    quantity, flags = (str(warning.message) for warning in said)
+    assert "SRE_B2" in quantity and "MG2" in flags
     assert_values(array, np.where(CLOUD, np.nan, STORED[:6]))
     np.testing.assert_allclose(array.wavelength, [492, 560, 665, 833, 865, 1614], atol=1)
     assert_values(open_raster(tmp_path / "*_SRE_*"), STORED[:6] + 50)
@@ -203,3 +205,22 @@ def test_planet_s_light_haze_became_all_haze(tmp_path, day, masked):
     raster(tmp_path / f"{day}_101010_12_2480_3B_AnalyticMS_SR.tif", STORED[:4])
     raster(tmp_path / f"{day}_101010_12_2480_3B_udm2.tif", usable)
     np.testing.assert_array_equal(missing(open_raster(tmp_path)), CLOUD & masked)
+
+
+@pytest.mark.parametrize("names", [("B02", "B03", "B04"), ("sheet_B2", "sheet_B3", "river_red")])
+def test_map_sheets_are_tiles_whatever_band_they_are_named_like(tmp_path, names):
+    for number, name in enumerate(names):
+        raster(tmp_path / f"{name}.tif", STORED[number], grid(10, 400_000 + 160 * number))
+    assert_values(open_raster(tmp_path), np.hstack(STORED[:3])[None])
+
+
+@pytest.mark.parametrize("name", ["exclude.tif", "a_mask.png"])
+def test_flags_beside_an_image_are_no_band_but_a_picture_is(tmp_path, name):
+    raster(tmp_path / "a.tif", STORED[:4], names=RGBN)
+    flags = raster(
+        tmp_path / name, CLOUD.astype("uint8"), driver={"f": "GTiff", "g": "PNG"}[name[-1]]
+    )
+    with pytest.warns(CmlptrWarning, match=f"{name}.*no known codes.*mask="):
+        assert_values(open_raster(tmp_path), STORED[:4])
+    raster(tmp_path / "pan.tif", STORED[4])
+    assert_values(open_raster(tmp_path, mask=flags), np.where(CLOUD, np.nan, STORED[:5]))

@@ -30,6 +30,7 @@ _OTHERS = (
     r".*\.(jpe?g|bmp)",
 )
 _CUBE_FILE, _HEADER, _GEOTIFF = _OTHERS[:3]
+_MAY_BE_MASK = r".*\.(tiff?|jp2|vrt|png)"
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Contents:
         leads = [*headers, *leads]
         free = [file for file in free if file not in taken and file not in headers]
         if leads:
-            leads += (file for file in matching(free, _GEOTIFF) if is_named_companion(file))
+            leads += (file for file in matching(free, _MAY_BE_MASK) if is_named_companion(file))
         else:
             leads += _images(files) or [item for _, item in items]
         leads = leads or [*matching(files, "|".join(_OTHERS))]
@@ -105,7 +106,9 @@ def _images(files: list[File]) -> list[File]:
         fitting = matching(files, pattern)
         if not all(map(is_named_companion, fitting)):
             return [
-                *dict.fromkeys([*fitting, *filter(is_named_companion, matching(files, _GEOTIFF))])
+                *dict.fromkeys(
+                    [*fitting, *filter(is_named_companion, matching(files, _MAY_BE_MASK))]
+                )
             ]
     return []
 

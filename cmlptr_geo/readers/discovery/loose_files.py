@@ -20,12 +20,13 @@ from cmlptr_geo.readers.bands.sensors import nominal_bands
 from cmlptr_geo.readers.bands.tags import wavelengths_in_names
 from cmlptr_geo.readers.discovery import grouping
 from cmlptr_geo.readers.drivers.gdal import with_image
-from cmlptr_geo.readers.masks.codes import code_of, is_discrete, sample_of
+from cmlptr_geo.readers.masks.codes import code_of, is_chosen, is_discrete, sample_of
 from cmlptr_geo.readers.masks.overlay import overlaps
 from cmlptr_geo.readers.masks.quality_files import open_quality
 from cmlptr_geo.readers.product import Mask, Product, option, uses_masks
 from cmlptr_geo.readers.stacking.layers import (
     band_word,
+    by_name,
     is_spectral,
     note_assumed_centres,
     other_quantities,
@@ -62,7 +63,8 @@ def sort_companions(
     kept, masks = {}, []
     for file in files:
         code, found = code_of(file.stem), []
-        if code or not (re.search(_PRODUCERS_EXTRA, file.stem) or matching([file], _SIDECAR)):
+        is_extra = re.search(_PRODUCERS_EXTRA, file.stem) or matching([file], _SIDECAR)
+        if code or not is_extra:
             with account.collecting(silent=True) as entries, suppress(CmlptrError):
                 found = open_file(file)
         values = sample_of(found[0].images[0].source) if found else None
@@ -71,8 +73,8 @@ def sort_companions(
         elif values is not None and _is_image(found[0], values, images):
             kept[file] = found
             account.record(entries)
-        elif values is not None and (code or re.search(_MASK, file.stem)):
-            _note_unknown_mask(file, settings)
+        elif code or (re.search(_MASK, file.stem) and not is_extra):
+            _note_unknown_mask(found[0].file if found else file, "named as a mask", settings)
         else:
             account.left_out("file", [file], "a preview, a sidecar, or no reflected light")
     return kept, masks
@@ -109,9 +111,11 @@ def named_after_files(
     lone = {
         index: product.file.stem
         for index, product in enumerate(products)
-        if len(products) > 1 and [image.bands.names for image in product.images] == [("band 1",)]
+        if len(products) > 1 and product.bands.names == ("band 1",)
     }
     words = dict(zip(lone, _telling_words(list(lone.values())), strict=True))
+    if len(set(words.values())) > 1 and not _any_stacked(products):
+        return products  # map sheets, with names such as B2 and B3
     # Layers such as NDVI stay for now, as `bands` may ask for them.
     spectral = {i: word for i, word in words.items() if is_spectral(lone[i]) or band_word(word)}
     bands = {i: w for i, w in spectral.items() if band_word(w) or re.fullmatch(r"(?i)b\d+", w)}
@@ -119,26 +123,25 @@ def named_after_files(
     distinct = list(dict.fromkeys((bands if is_set else spectral).values()))
     nominal = nominal_bands(distinct)
 
-    named, strangers = dict(enumerate(products)), []
+    named = dict(enumerate(products))
+    labelled = any(np.isfinite(by_name(product.bands).wavelength).any() for product in products)
     for index, stem in lone.items():
-        own = replace(products[index].images[0].bands, names=(stem,))
+        product = products[index]
+        own = replace(product.bands, names=(stem,))
         if np.isnan(own.wavelength[0]):
             own = replace(own, wavelength=wavelengths_in_names([stem]))
-        if np.isnan(own.wavelength[0]) and nominal and index in spectral:
-            if words[index] not in distinct:
-                strangers.append(named.pop(index))
+        if np.isnan(own.wavelength[0]) and index in spectral:
+            if nominal and words[index] in distinct:
+                own = nominal.take([distinct.index(words[index])])
+                note_assumed_centres(own.names, "", settings)
+            elif (
+                (nominal or labelled)
+                and index not in bands
+                and _is_stranger(product, bool(nominal), settings)
+            ):
+                del named[index]
                 continue
-            own = nominal.take([distinct.index(words[index])])
-            note_assumed_centres(own.names, "", settings)
-        named[index] = with_image(products[index], products[index].kind, bands=own)
-    for product in strangers:
-        if is_discrete(sample_of(product.images[0].source)):
-            reason = "flags or classes whose codes are not known"
-            remedy = f"to apply one, give it to {option('mask')}"
-            account.left_out("file", [product.file], reason, remedy=remedy)
-        else:
-            reason, remedy = "not named as one of the sensor's bands", "list it with the bands"
-            account.left_out("file", [product.file], reason, remedy=remedy, warning=True)
+        named[index] = with_image(product, product.kind, bands=own)
     return list(named.values())
 
 
@@ -161,6 +164,29 @@ def with_listed_masks(
     return products
 
 
+def _any_stacked(products: Sequence[Product]) -> bool:
+    """Whether any two show the same ground."""
+    pieces = [grouping.product_piece(product) for product in products]
+    near = grouping.neighbours([piece.grid for piece in pieces])
+    pairs = ((piece, pieces[i]) for piece, own in zip(pieces, near, strict=True) for i in own)
+    return any(grouping.same_ground(*pair) for pair in pairs)
+
+
+def _is_stranger(product: Product, in_a_set: bool, settings: ReadSettings) -> bool:
+    """Whether an unlabelled layer beside labelled bands is to be left out, which is then recorded.
+    Flags are; a picture only beside a sensor's set of band files."""
+    file = product.file
+    if settings.wavelengths is not None or is_chosen(settings, file.stem):
+        return False
+    if is_discrete(sample_of(product.images[0].source)):
+        _note_unknown_mask(file, "a map of flags or classes", settings)
+        return True
+    if in_a_set:
+        reason, remedy = "not named as one of the sensor's bands", "list it with the bands"
+        account.left_out("file", [file], reason, remedy=remedy, warning=True)
+    return in_a_set
+
+
 def _is_image(product: Product, values: np.ndarray, others: Sequence[Product]) -> bool:
     """Whether a raster that is named as a companion is data of its own."""
     piece = grouping.product_piece(product)
@@ -177,11 +203,11 @@ def _is_image(product: Product, values: np.ndarray, others: Sequence[Product]) -
     return bool(has_wavelengths or (alike and len(piece.bands) > 1))
 
 
-def _note_unknown_mask(file: File, settings: ReadSettings) -> None:
+def _note_unknown_mask(file: File, sign: str, settings: ReadSettings) -> None:
     account.left_out(
         "file",
         [] if is_users_mask(file, settings) else [file],
-        "named as a mask, but its values are no known codes",
+        f"{sign}, but its values are no known codes",
         remedy=f"give it, or 'none', to {option('mask')}",
         warning=settings.mask is None,
     )

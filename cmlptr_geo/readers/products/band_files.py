@@ -13,6 +13,8 @@ from cmlptr_geo.core import account
 from cmlptr_geo.core.account import warn
 from cmlptr_geo.core.arrays.times import time_in_name
 from cmlptr_geo.core.bands import Bands
+from cmlptr_geo.core.grid import is_empty
+from cmlptr_geo.core.mapping import shared_window
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.bands.sensors import band_key
 from cmlptr_geo.readers.drivers.gdal import holds_counts, open_gdal
@@ -24,6 +26,7 @@ from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.settings import ReadSettings
 
 _SAME_BAND = 0.05  # a file's own centre lies within this share of the sensor's
+_LANDSAT_METRES = 30
 _FINEST_METRES = 2  # none of these sensors' products is finer, even if sharpened
 
 
@@ -135,7 +138,7 @@ def open_scene(
     for product, band in zip(products, chosen, strict=True):
         _check_band(product.images[0], band, scene)
     if not (scene.metadata or family.part(first, "scene")):
-        _check_numbering(family, layers, settings)
+        _check_bare_names(family, layers, settings)
     account.left_out(
         "layer",
         (band for band in present if band not in chosen),
@@ -187,13 +190,18 @@ def _check_band(image: Image, band: str, scene: Scene) -> None:
         raise _OtherSensor(f"{file} is named as a band of {scene.kind}, but is none; rename it")
 
 
-def _check_numbering(family: Family, layers: Mapping[str, File], settings: ReadSettings) -> None:
-    """Bare names that count from 1 without a gap, on one pixel size, are only numbers."""
+def _check_bare_names(family: Family, layers: Mapping[str, File], settings: ReadSettings) -> None:
+    """Numbers without a gap, with nothing else in the names, may be those of map sheets, of any
+    cube's bands if they start at 1, or of Landsat's if its pixels are."""
     bands = {layer: file for layer, file in layers.items() if family.is_band(file)}
-    if len(bands) > 1 and set(bands) == {f"B{n:02}" for n in range(1, len(bands) + 1)}:
-        sizes = {open_gdal(file, settings).base.grid.pixel_size for file in bands.values()}
-        if len(sizes) == 1:
-            raise _OtherSensor(f"{bands['B01']} and the rest only count their bands; rename them")
+    numbers = sorted(int(layer[1:]) for layer in bands if layer[1:].isdecimal())
+    if len(bands) < 2 or numbers != list(range(numbers[0], numbers[0] + len(bands))):
+        return
+    first, *others = (open_gdal(file, settings).base.grid for file in bands.values())
+    apart = any(is_empty(shared_window(first, other)) for other in others if other.crs == first.crs)
+    one_size = all(other.pixel_size == first.pixel_size for other in others)
+    if apart or (one_size and (numbers[0] == 1 or first.pixel_size[0] == _LANDSAT_METRES)):
+        raise _OtherSensor(f"{', '.join(bands)} are only numbered like a sensor's; rename them")
 
 
 def _template(file: File) -> str:
