@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
 from datetime import date, timedelta
 from typing import Any
 
@@ -19,15 +18,12 @@ from cmlptr_geo.catalog.area import Area
 from cmlptr_geo.catalog.candidates import Candidate, candidates_of
 from cmlptr_geo.catalog.catalogues import Catalogue, open_catalogue
 from cmlptr_geo.catalog.choice import Choice, Verdict
+from cmlptr_geo.catalog.mosaics import OpenItem, day_image
 from cmlptr_geo.catalog.providers import Provider, provider_of
 from cmlptr_geo.catalog.ranking import LEAST_COVER, Chooser, Ranking
 from cmlptr_geo.core import account
-from cmlptr_geo.core.grid import enclose
-from cmlptr_geo.core.mapping import footprint
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers import ImageLike, InputImage, open_cube, open_images
-from cmlptr_geo.readers.stacking.dates import summed_up
-from cmlptr_geo.readers.stacking.mosaic import mosaic
 from cmlptr_geo.settings import FuseSettings, ReadSettings
 from cmlptr_geo.settings.searching import CatalogSettings
 
@@ -63,10 +59,10 @@ def find(
             ranking = _ranking(catalogue, provider, chooser, day, settings)
             verdicts = (_verdict(candidate, ranking) for candidate in ranking.ranked)
             choice = Choice(str(provider), request, tuple(verdicts))
-            days = [[tile.image for tile in c.used if tile.image] for c in ranking.taken]
+            days = [[(t.item, t.image) for t in c.used if t.image] for c in ranking.taken]
         _account_for_days(choice)
-        account.record(entry for tiles in days for tile in tiles for entry in tile.entries)
-    images = [_mosaic(tiles, v, cube) for tiles, v in zip(days, choice.taken, strict=True)]
+        images = [day_image(opened, area, reading) for opened in days]
+        account.record(entry for image in images for entry in image.entries)
     own = {entry for image in images for entry in image.entries}
     images[0] = images[0].with_entries(entry for entry in entries if entry not in own)
     return choice, [image.to_array() for image in images]
@@ -211,7 +207,7 @@ def _warn_of_uncovered(ranking: Ranking, chooser: Chooser) -> None:
 
 def _opened_again(
     catalogue: Catalogue, provider: Provider, verdict: Verdict, reading: ReadSettings
-) -> list[InputImage]:
+) -> list[OpenItem]:
     """Only ids are stored, as a link may hold a token, or expire."""
     collections = verdict.collections or (verdict.collection,) * len(verdict.items)
     wanted = list(zip(collections, verdict.items, strict=False))
@@ -226,17 +222,7 @@ def _opened_again(
             "--resume (resume = false in a job file) and pass --overwrite, to choose afresh"
         )
     with account.collecting(silent=True):  # the images keep them
-        return [open_images(found[key], reading)[0] for key in wanted]
-
-
-def _mosaic(tiles: Sequence[InputImage], verdict: Verdict, cube: InputImage) -> InputImage:
-    """Across UTM zones it keeps to the cube's, so that the cube is not warped."""
-    name = summed_up(list(verdict.items))
-    if len(tiles) == 1:
-        return replace(tiles[0], name=name)
-    grids = [tile.grid for tile in tiles]
-    base = next((grid for grid in grids if grid.crs == cube.grid.crs), grids[0])
-    return mosaic(tiles, name, base.cut(enclose([footprint(base, grid) for grid in grids])))
+        return [(found[key], open_images(found[key], reading)[0]) for key in wanted]
 
 
 def _counted(count: int, noun: str) -> str:

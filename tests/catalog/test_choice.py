@@ -105,6 +105,25 @@ def test_an_item_without_its_10_m_bands_is_a_last_resort(scene, static):
     assert "lacks all its 10 m bands" in account(dates)
 
 
+@pytest.mark.parametrize("flag", [True, False])
+@pytest.mark.parametrize("is_wrong", [True, False])
+def test_tiles_that_differ_by_the_offset_where_they_overlap_are_levelled(
+    scene, static, flag, is_wrong
+):
+    for name, part, applied, stated in (
+        ("west", scene.msi[:1, :, :60], False, {}),
+        ("east", scene.msi[:1, :, 48:], flag != is_wrong, {"earthsearch:boa_offset_applied": flag}),
+    ):
+        assets = {"B02": {"href": f"./{name}.tif", "raster:bands": [{"scale": 1, "offset": -0.1}]}}
+        assets["scl"] = {"href": "./absent.tif"}
+        stored = part + (0 if applied else 0.1)
+        static.add(name, "2024-06-12", stored, assets=assets, platform="sentinel-2a", **stated)
+    with pytest.warns(CmlptrWarning) as caught:
+        _, (day,) = found(scene.hsi, str(static))
+    np.testing.assert_allclose(day, scene.msi[:1], atol=1e-6)
+    assert any("east.json differs by 0.1" in str(w.message) for w in caught) == is_wrong
+
+
 def test_days_are_taken_until_the_ground_is_covered(scene, static):
     """The last piece of ground is too small to count for its detail, and its day is far off."""
     holed = scene.msi.copy()

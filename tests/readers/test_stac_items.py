@@ -126,9 +126,9 @@ def sentinel2(folder, names, values, **properties):
 @pytest.mark.parametrize("flag", [True, False])
 @pytest.mark.parametrize("in_pixels", [0, 1000])
 def test_the_pixels_decide_whether_the_offset_has_been_applied(tmp_path, flag, in_pixels):
-    fields_and_soil = np.repeat([[400, 1800], [3500, 2600]], 200, axis=1).reshape(2, 20, 20)
+    fields_and_soil = np.repeat([[300, 900], [400, 1800], [3500, 2600]], 200, 1).reshape(3, 20, 20)
     flagged = {"earthsearch:boa_offset_applied": flag}
-    item = sentinel2(tmp_path, ["B04", "B08"], fields_and_soil + in_pixels, **flagged)
+    item = sentinel2(tmp_path, ["B02", "B04", "B08"], fields_and_soil + in_pixels, **flagged)
     if flag == bool(in_pixels):
         with pytest.warns(CmlptrWarning, match="its darkest red pixels show otherwise"):
             array = open_raster(item, mask="none")
@@ -138,12 +138,16 @@ def test_the_pixels_decide_whether_the_offset_has_been_applied(tmp_path, flag, i
 
 
 @no_warning
-@pytest.mark.parametrize("ground", [(3800, 4600), (8000, 7400)], ids=["desert", "snow"])
+@pytest.mark.parametrize(
+    "ground",
+    [(1500, 3800, 4600), (8200, 8000, 7400), (2100, 1500, 3900)],
+    ids=["desert", "snow", "haze"],
+)
 def test_bright_ground_leaves_the_offset_to_the_flag(tmp_path, ground):
-    values = np.reshape(ground, (2, 1, 1)) + counts((2, 20, 20), high=300)
+    values = np.reshape(ground, (3, 1, 1)) + counts((3, 20, 20), high=300)
     for flag, offset in ((True, 0), (False, -0.1)):
         item = sentinel2(
-            tmp_path, ["B04", "B08"], values, **{"earthsearch:boa_offset_applied": flag}
+            tmp_path, ["B02", "B04", "B08"], values, **{"earthsearch:boa_offset_applied": flag}
         )
         np.testing.assert_allclose(open_raster(item, mask="none"), values / 1e4 + offset, atol=1e-6)
 

@@ -18,12 +18,15 @@ from cmlptr_geo.readers.stac.items import Item
 from cmlptr_geo.readers.storage.text import number
 from cmlptr_geo.settings import ReadSettings
 
+OFFSET_FLAG = "earthsearch:boa_offset_applied"
+SENTINEL2_OFFSET = -0.1
+
 _DEA_SCALING, _DEA_NODATA = (1e-4, 0.0), -999  # Digital Earth Australia
-_SENTINEL2_SCALE, _SENTINEL2_OFFSET = 1e-4, -0.1
+_SENTINEL2_SCALE = 1e-4
 _FIRST_BASELINE_WITH_OFFSET = 4
 
 # In Sentinel-2's stored counts, where the offset adds 1000 to every pixel.
-_OFFSET_COUNTS = 1000
+_VISIBLE_OF_VEGETATION = 1000, 1800  # in blue and red, at its darkest, with the offset
 _IMPOSSIBLE_RED = 700  # with the offset, this would be a reflectance of -0.03
 _VEGETATION_STEP = 1800  # near infrared over red, whatever the offset
 _DARKEST_PERCENT = 1
@@ -78,13 +81,13 @@ def _offset_by_baseline(item: Item, image: Image, settings: ReadSettings) -> flo
             f" are 0.1 too high, give -0.1 to {option('offset')}"
         )
     recent = number(baseline or 0, item, "processing baseline") >= _FIRST_BASELINE_WITH_OFFSET
-    return _SENTINEL2_OFFSET if recent else 0.0
+    return SENTINEL2_OFFSET if recent else 0.0
 
 
 def _is_offset_removed(item: Item, images: Sequence[Image], settings: ReadSettings) -> bool:
     """Earth Search declares the offset even where it has taken it out of the pixels, and its flag
     for that is sometimes wrong. So the pixels decide, if they can."""
-    flag = item.properties.get("earthsearch:boa_offset_applied")
+    flag = item.properties.get(OFFSET_FLAG)
     if flag is None or settings.offset is not None:
         return bool(flag)
     seen = _pixels_lack_offset(images)
@@ -92,29 +95,32 @@ def _is_offset_removed(item: Item, images: Sequence[Image], settings: ReadSettin
         return bool(flag)
     warn(
         f"{item} says that its offset has {'been' if flag else 'not been'} applied, but its darkest"
-        f" red pixels show otherwise, so an offset of {0 if seen else _SENTINEL2_OFFSET} is used;"
+        f" red pixels show otherwise, so an offset of {0 if seen else SENTINEL2_OFFSET} is used;"
         f" to overrule that, give {option('offset')}"
     )
     return seen
 
 
 def _pixels_lack_offset(images: Sequence[Image]) -> bool | None:
-    """True if some red counts lie far below the offset, and false if even dense vegetation, whose
-    red reflectance is well under 0.1, lies above it. None for ground such as desert or snow."""
-    sources = {image.bands.names[0]: image.source for image in images}
-    red_source, infrared_source = sources.get("B04"), sources.get("B08")
-    if not isinstance(red_source, GdalSource) or red_source.dtype.kind not in "iu":
+    """True if some red counts lie far below the offset, and false if none does and even dense
+    vegetation lies just above it. None for ground that cannot tell, such as desert or snow."""
+    sources = {
+        image.bands.names[0]: image.source
+        for image in images
+        if isinstance(image.source, GdalSource) and image.source.dtype.kind in "iu"
+    }
+    if "B04" not in sources:
         return None
-    red = red_source.probe().astype(float)
-    if _darkest(red[red > 0]) < _IMPOSSIBLE_RED:
+    red, (low, high) = sources["B04"].probe().astype(float), _VISIBLE_OF_VEGETATION
+    if (darkest := _darkest(red[red > 0])) < _IMPOSSIBLE_RED:
         return True
-    if isinstance(infrared_source, GdalSource):
-        infrared = infrared_source.probe()
-        if infrared.shape == red.shape:
-            vegetation = (red > 0) & (infrared - red > _VEGETATION_STEP)
-            if _darkest(red[vegetation]) > _OFFSET_COUNTS:
-                return False
-    return None
+    if not (darkest > low and {"B02", "B08"} <= set(sources)):
+        return None
+    blue, infrared = sources["B02"].probe(), sources["B08"].probe()
+    if not blue.shape == infrared.shape == red.shape:  # their sizes or overviews differ
+        return None
+    vegetation = (red > 0) & (infrared - red > _VEGETATION_STEP)
+    return False if all(low < _darkest(band[vegetation]) < high for band in (blue, red)) else None
 
 
 def _darkest(counts: np.ndarray) -> float:

@@ -48,8 +48,8 @@ _DOCUMENT_STALLS = 10  # a whole document may take so many times STALL_SECONDS
 
 _NETWORK_REMEDY = "check the address and the network, or try later"
 _HTTP_REMEDY = (
-    "check your access to it: put the login in ~/.netrc, or a token in GDAL_HTTP_BEARER; a signed"
-    " link may have expired"
+    "check your access to it: put the login in ~/.netrc, or set GDAL_HTTP_AUTH=BEARER and"
+    " GDAL_HTTP_BEARER; a signed link may have expired"
 )
 _S3_REMEDY = (
     "check your access to it: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or"
