@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 import rasterio
 from rasterio.enums import ColorInterp, MaskFlags
-from rasterio.env import Env, set_gdal_config
+from rasterio.env import set_gdal_config
 from rasterio.errors import NotGeoreferencedWarning
 from rasterio.io import DatasetReader
 
@@ -31,7 +31,7 @@ from cmlptr_geo.readers.product import ALPHA, Image, Mask, Product, swath_error
 from cmlptr_geo.readers.stacking.times import time_in_tags
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.readers.storage.limits import check_shape
-from cmlptr_geo.readers.storage.remote import is_http
+from cmlptr_geo.readers.storage.remote import gdal_settings, is_http
 from cmlptr_geo.readers.storage.truncation import check_whole
 from cmlptr_geo.settings import ReadSettings
 
@@ -172,7 +172,7 @@ def _open(file: File, path: str) -> DatasetReader:
     _set_caches()
     if file.drivers and not is_http(file.path):
         return _open_without_sidecars(file, path)
-    with Env(), ignoring(NotGeoreferencedWarning):
+    with gdal_settings(), ignoring(NotGeoreferencedWarning):
         if file.is_local:
             return rasterio.open(path)
         return DatasetReader(path, driver=list(file.drivers) or None)
@@ -183,7 +183,7 @@ def _open_without_sidecars(file: File, path: str) -> DatasetReader:
     if threading.current_thread() is threading.main_thread():
         with ThreadPoolExecutor(1) as other:  # here rasterio would set the option for every thread
             return other.submit(_open_without_sidecars, file, path).result()
-    with Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"), ignoring(NotGeoreferencedWarning):
+    with gdal_settings(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"), ignoring(NotGeoreferencedWarning):
         return DatasetReader(path, driver=list(file.drivers))
 
 

@@ -37,7 +37,7 @@ _PARSERS = re.compile(
 _PARSER_ERRORS = (KeyError, ValueError, RuntimeError)
 _NOT_A_NUMBER = ("could not convert string to float", "invalid literal for int")
 _REMEDIES = {
-    errno.EMFILE: "raise the limit on open files (ulimit -n), or use fewer --threads",
+    errno.EMFILE: "raise the limit on open files (ulimit -n), or use fewer --workers",
     errno.EACCES: "check your permission to read it",
     errno.ENOENT: "check that it has not been moved or deleted",
     errno.ENOSPC: "set TMPDIR to a disk with room to unpack it",

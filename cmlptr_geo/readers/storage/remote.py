@@ -24,6 +24,7 @@ from urllib.parse import quote
 from rasterio.env import Env, getenv, hasenv
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
+from rasterio.session import DummySession
 
 from cmlptr_geo.core.arrays.labelled import without_credentials
 from cmlptr_geo.core.quiet import ignoring
@@ -123,6 +124,11 @@ def fetch(
     return _retried(download, url, sign, _failure_of_request)
 
 
+def gdal_settings(**options: str) -> Env:
+    """GDAL finds its own keys; rasterio would start a slow boto3 session each time to do so."""
+    return Env(session=DummySession(), **options)
+
+
 def gdal_url(url: str, sign: Signer | None) -> str:
     """How GDAL is to fetch one self-contained raster, without looking for sidecars."""
     signed = sign(url, False) if sign else url
@@ -139,7 +145,7 @@ def through_gdal(
             _failed_urls.discard(url)
             _clear_gdal_cache(gdal_path())
         try:
-            with Env(**_gdal_options()):
+            with gdal_settings(**_gdal_options()):
                 return action()
         except OSError:
             _failed_urls.add(url)
@@ -293,7 +299,7 @@ def _gdal_options() -> dict[str, str]:
 def _clear_gdal_cache(path: str) -> None:
     """GDAL remembers that a file failed to open, until it closes one that it may not cache."""
     with (
-        Env(CPL_VSIL_CURL_NON_CACHED="/vsi", GDAL_HTTP_TIMEOUT="1"),
+        gdal_settings(CPL_VSIL_CURL_NON_CACHED="/vsi", GDAL_HTTP_TIMEOUT="1"),
         suppress(OSError, RasterioError),
         ignoring(NotGeoreferencedWarning),
     ):
