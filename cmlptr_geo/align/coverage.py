@@ -1,4 +1,4 @@
-"""Warnings that much of the cube will get no result, with the cause."""
+"""How much of the cube will get no result, and why."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from cmlptr_geo.core.patch import Patch
 from cmlptr_geo.core.polygons import Polygons
 from cmlptr_geo.readers import InputImage
 
-_MUCH = 0.2
+_SLIVER, _MUCH = 0.01, 0.2  # shares of the cube: worth no word, and worth a warning
 _POINTS = 256  # along the longer side of the cube
 _PROBES = 24
 _FILL = "or pass --fill-gaps to fill it from the cube alone"
@@ -35,7 +35,7 @@ def check_footprint(
         inside = covered(rows, cols, cube.grid, grid)
         rows, cols = rows[inside], cols[inside]
     met = np.any([covered(rows, cols, cube.grid, date.grid) for date in dates], axis=0)
-    if met.all():
+    if not met.size or 1 - met.mean() < _SLIVER:
         return
     lost, kept = (where.sum() * _with_data(cube, rows[where], cols[where]) for where in (~met, met))
     if not lost:

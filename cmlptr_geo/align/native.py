@@ -92,6 +92,8 @@ def at_native_resolution(cube: InputImage) -> InputImage:
     if not _may_be_upsampled(cube, grid.window):
         return cube
     samples = _samples(cube, grid.window, bands[0])
+    if None in _upsamplings(samples, bands[:1], _CUBE_RATIOS).values():
+        return cube  # one band settles it for most cubes
     found = _upsamplings(samples, bands, _CUBE_RATIOS)
     first = next(iter(found.values()), None)
     if not first or any(not each or each.to_stack != first.to_stack for each in found.values()):

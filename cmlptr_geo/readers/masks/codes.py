@@ -148,9 +148,12 @@ _CODES = (
 )
 
 
+_ANY_CODE = re.compile("|".join(code.pattern for code in _CODES), re.IGNORECASE)
+
+
 def code_of(name: str) -> Code | None:
     """The producer's quality layer that a band, an asset or a file's stem is named as."""
-    for code in _CODES:
+    for code in _CODES if _ANY_CODE.search(name) else ():
         if re.search(rf"(?i)(^|[_.-])({code.pattern}){_ENDINGS}$", name):
             time = time_in_name(name)[0]
             if code.until is None or (time and time.date() < code.until):
