@@ -81,7 +81,7 @@ def pair_up(cube: InputImage, images: Sequence[InputImage], settings: FuseSettin
         images = list(_fusable(images, partial(checks.pixel_steps, cube)))
         checks.cube_bands(cube, settings.rank, on_the_map)
         # Only now are pixels looked at. They may show that an image is coarser than it says.
-        stored = cube = _without_absorbed_bands(cube)
+        stored, cube = cube, _without_absorbed_bands(cube)
         if settings.psf_fwhm is None:  # the user's PSF is in the pixels as they are given
             cube = at_native_resolution(cube)
         opened = {FineDate.of(image, cube.grid): image for image in images}

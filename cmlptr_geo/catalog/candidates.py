@@ -13,12 +13,12 @@ from cmlptr_geo.catalog.agreement import Score
 from cmlptr_geo.catalog.area import Area
 from cmlptr_geo.catalog.providers import SENTINEL2
 from cmlptr_geo.core import account
+from cmlptr_geo.core.arrays.times import parse_time
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers import InputImage, open_images
 from cmlptr_geo.readers.discovery.grouping import same_bands
 from cmlptr_geo.readers.stac.assets import select
 from cmlptr_geo.readers.stac.items import Item
-from cmlptr_geo.readers.stacking.times import parse_time
 from cmlptr_geo.settings import ReadSettings
 
 Period = tuple[date, date]

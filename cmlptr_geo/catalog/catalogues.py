@@ -12,8 +12,8 @@ from urllib.parse import urljoin, urlsplit
 
 from cmlptr_geo.catalog.area import Area
 from cmlptr_geo.catalog.providers import Provider
+from cmlptr_geo.core.arrays.times import parse_time
 from cmlptr_geo.readers.stac.items import Item, Json, as_item, link_of, links_of, walk
-from cmlptr_geo.readers.stacking.times import parse_time
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.readers.storage.limits import MAX_SEARCHED_ITEMS
 from cmlptr_geo.readers.storage.remote import is_http

@@ -77,6 +77,7 @@ def _facts(image: InputImage) -> _Facts:
                 else with_native_bands(image, image.grid.window)
             )
     entries = account.merged([*account_of(image), *found])
+    bands = set(image.bands.names)
     layers = (entry for entry in entries if entry.kind == "layer" and not entry.used)
     images = [own for product in products for own in product.images]
     declared = [np.ravel(image.nodata) for image in images if image.nodata is not None]
@@ -96,7 +97,7 @@ def _facts(image: InputImage) -> _Facts:
         "transform": list(grid.transform[:6]) if placed else None,
         "bounds": list(grid.bounds) if placed else None,
         "bands": list(_band_facts(image, tiles[0].numbers, examined.natives)),
-        "left_out": [name for entry in layers for name in entry.names],
+        "left_out": [name for entry in layers for name in entry.names if name not in bands],
         "scale": _distinct([image.scale for image in images]),
         "offset": _distinct([image.offset for image in images]),
         "nodata": _distinct(declared),

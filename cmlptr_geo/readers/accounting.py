@@ -33,7 +33,10 @@ _FILL = (
 def account_of(image: InputImage, window: Window | None = None) -> Account:
     """The shares of missing pixels are those of a bounded sample of `window`, or of the image."""
     window = image.grid.window if window is None else intersect(window, image.grid.window)
-    return merged([*_files_used(image), *image.entries, *_missing_pixels(image, window)])
+    entries = [*_files_used(image), *image.entries]
+    if bad := image.bands.take(np.flatnonzero(~image.bands.good)).names:
+        entries.append(Entry("layer", bad, False, "flagged as bad bands", image=image.name))
+    return merged([*entries, *_missing_pixels(image, window)])
 
 
 def _files_used(image: InputImage) -> Iterator[Entry]:

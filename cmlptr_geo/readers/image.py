@@ -18,6 +18,7 @@ from cmlptr_geo.core.arrays.times import time_of
 from cmlptr_geo.core.attachment import attach, attached
 from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.core.grid import Grid, Window, is_empty
+from cmlptr_geo.core.stamps import FileStamps
 from cmlptr_geo.readers.arrays import name_of, part_of
 from cmlptr_geo.readers.lazy import Reader
 from cmlptr_geo.readers.stacking.placement import native_transforms, with_native_grids
@@ -28,8 +29,9 @@ class InputImage:
     """What is known about an image, and a reader of its scaled and masked pixels.
 
     `natives` has the grid that each band was measured on, and `numbers` each band's place among
-    the input's layers, from 1. `entries` account for what was left out when it was opened. A mosaic
-    has its `tiles`, in the order in which they give a pixel.
+    the input's layers, from 1. `entries` account for what was left out when it was opened, and
+    `stamps` are those of its files then. A mosaic has its `tiles`, in the order in which they give
+    a pixel.
     """
 
     name: str
@@ -42,6 +44,7 @@ class InputImage:
     tags: Mapping[str, str] = field(default_factory=dict)
     entries: Account = ()
     tiles: tuple[InputImage, ...] = ()
+    stamps: FileStamps = field(default_factory=FileStamps)
 
     @property
     def files(self) -> tuple[Path, ...]:

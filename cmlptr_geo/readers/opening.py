@@ -21,6 +21,7 @@ import xarray as xr
 from cmlptr_geo.core import account
 from cmlptr_geo.core.account import Account
 from cmlptr_geo.core.bands import Bands
+from cmlptr_geo.core.stamps import FileStamps
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.arrays import name_of
 from cmlptr_geo.readers.bands.wavelengths import given_bands
@@ -117,11 +118,15 @@ def open_images(
     not opened again. `role` stands in for the name of what has none."""
     settings = settings or ReadSettings()
     inputs = list(_flattened(given, role))
+    for image in inputs:
+        if isinstance(image, InputImage):
+            image.stamps.check()  # or new pixels would be read by the old metadata
     name = dates.summed_up([_name(item, role) for item in inputs])
     with account.collecting() as entries, failures_named(name):
         pieces = _pieces(inputs, settings, role)
         images = dates.mosaicked(_scenes(pieces, inputs, name, settings))
         images = dates.chosen(images, settings.date, name)
+    images = [replace(image, stamps=FileStamps.of(image.files)) for image in images]
     placed = {entry for image in images for entry in image.entries}
     return [images[0].with_entries(e for e in entries if e not in placed), *images[1:]]
 

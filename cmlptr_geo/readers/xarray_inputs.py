@@ -15,7 +15,7 @@ import xarray as xr
 from cmlptr_geo.core import account
 from cmlptr_geo.core.arrays.decoding import Decoding
 from cmlptr_geo.core.arrays.labelled import bands_of, relabelled
-from cmlptr_geo.core.arrays.times import time_dim, time_of
+from cmlptr_geo.core.arrays.times import time_dim, time_in_tags, time_of
 from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.arrays import (
@@ -33,7 +33,6 @@ from cmlptr_geo.readers.lazy import ArrayReader
 from cmlptr_geo.readers.masks.codes import coded_layer
 from cmlptr_geo.readers.product import ALPHA, Image, Product, ReaderSource, make_bands
 from cmlptr_geo.readers.stacking.placement import native_transforms
-from cmlptr_geo.readers.stacking.times import time_in_tags
 from cmlptr_geo.readers.storage.failures import failures_named
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.settings import ReadSettings

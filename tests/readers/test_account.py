@@ -129,3 +129,11 @@ def test_many_tiles_list_their_folder_once(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "scandir", lambda path: listed.append(path) or scandir(path))
     assert cg.open_raster(tmp_path).shape == (2, 16, 16)
     assert len(listed) <= 2  # to find the tiles, and their sidecars
+
+
+def test_a_file_that_was_replaced_since_it_was_opened_is_not_fused(tmp_path):
+    hsi, msi = make_scene().save(tmp_path)
+    opened = cg.open_raster(msi)
+    raster(msi, counts((4, 9, 9)))
+    with pytest.raises(cg.CmlptrError, match="replaced after it was opened"):
+        cg.fuse(hsi, opened)

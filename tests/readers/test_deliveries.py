@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from cmlptr_geo import CmlptrError, CmlptrWarning
+from cmlptr_geo.core.arrays.times import parse_time, time_in_file_name, time_in_tags
 from cmlptr_geo.readers import open_raster
 from cmlptr_geo.readers.bands.sensors import nominal_bands, sensor_bands
 from cmlptr_geo.readers.discovery.formats import find_products
-from cmlptr_geo.readers.stacking.times import parse_time, time_in_file_name, time_in_tags
 from cmlptr_geo.readers.storage.files import File, expand
 from cmlptr_geo.settings import ReadSettings
 from tests.readers.makers import assert_values, counts, envi, grid, raster, zipped
@@ -266,7 +266,7 @@ def test_an_archive_in_an_archive_is_refused_with_what_works(tmp_path):
 )  # fmt: skip
 def test_times_in_the_producers_names(name, time):
     expected = time and datetime.fromisoformat(time).replace(tzinfo=UTC)
-    assert time_in_file_name(File(name)) == expected
+    assert time_in_file_name(name) == expected
 
 
 def test_the_time_of_writing_is_not_that_of_acquisition():

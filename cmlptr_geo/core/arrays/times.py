@@ -1,11 +1,12 @@
-"""When an image was taken: along an array's time axis, or in a name. All times are UTC."""
+"""When an image was taken: from an array's time axis, from tags, or from a name. Times are UTC."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,6 +17,27 @@ _IN_NAME = re.compile(
     r"(?<![\d.])(19[7-9]\d|20\d\d)([-_.]?)(\d\d)\2(\d\d)"
     r"(?:[Tt_ ]?([01]\d|2[0-3])[-:]?([0-5]\d)[-:]?([0-5]\d)(?:\.\d+)?Z?)?(?!\d)"
 )
+# TIFFTAG_DATETIME and `date_created` are left out: they say when the file was written.
+_TAGS = (
+    "cmlptrtime",
+    "acquisitiondatetime",
+    "acquisitiontime",
+    "sensingtime",
+    "productstarttime",
+    "productscenerasterstarttime",
+    "timecoveragestart",
+    "datetime",
+    "startdatetime",
+    "acquisitiondate",
+    "dateacquired",
+)
+_PRODUCERS_NAMES = {
+    r"^HLS\.\w+\.\w+\.(\d{7}T\d{6})": "%Y%jT%H%M%S",
+    r"^HLS.*_DOY(\d{7})": "%Y%j",
+    r"^EO1[HA]\d{6}(\d{7})": "%Y%j",
+    r"^AV\d(\d{8}T\d{6})": "%Y%m%dT%H%M%S",
+    r"^F(\d{6})T\d\dP\d\dR\d\d": "%y%m%d",  # the classic AVIRIS
+}
 
 
 def time_dim(array: xr.DataArray | xr.Dataset) -> Hashable | None:
@@ -67,3 +89,35 @@ def decoded_time(variable: xr.Variable) -> datetime | None:
         return time_in_name(str(variable.values.ravel()[0]))[0]
     time = variable.values.ravel().astype("datetime64[us]").item()
     return time and time.replace(tzinfo=UTC)
+
+
+def parse_time(value: object) -> datetime | None:
+    """The first time in a text, in UTC, which is assumed where no zone is given."""
+    text = (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
+    for parse in (datetime.fromisoformat, _snap_time):
+        with suppress(ValueError, OverflowError):
+            time = parse(text)
+            return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+    return time_in_name(text[:200])[0]
+
+
+def time_in_tags(tags: Mapping[Any, Any]) -> datetime | None:
+    keys = {re.sub(r"[\W_]", "", str(key).lower()): key for key in tags}
+    times = (parse_time(tags[keys[tag]]) for tag in _TAGS if tag in keys)
+    return next(filter(None, times), None)
+
+
+def time_in_file_name(name: str) -> datetime | None:
+    """As `time_in_name`, and in the forms that some producers have for their files."""
+    for pattern, form in _PRODUCERS_NAMES.items():
+        if found := re.match(pattern, name.upper()):
+            with suppress(ValueError):
+                return datetime.strptime(found[1], form).replace(tzinfo=UTC)
+    return time_in_name(name)[0]
+
+
+def _snap_time(text: str) -> datetime:
+    """12-JUN-2024 10:15:59.024, whatever the locale."""
+    day, month, rest = text.split("-", 2)
+    number = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".index(month.upper()) // 4 + 1
+    return datetime.fromisoformat(f"{rest[:4]}-{number:02}-{day}{rest[4:]}")

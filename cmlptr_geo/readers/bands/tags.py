@@ -11,12 +11,11 @@ import xarray as xr
 from rasterio.io import DatasetReader
 
 from cmlptr_geo.core.arrays.labelled import nanometres_per_unit
-from cmlptr_geo.core.arrays.times import decoded_time
+from cmlptr_geo.core.arrays.times import decoded_time, time_in_tags
 from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.bands.tables import quantity
 from cmlptr_geo.readers.product import check_length, make_bands, option
-from cmlptr_geo.readers.stacking.times import time_in_tags
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.settings import ReadSettings
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from cmlptr_geo.core import account
 from cmlptr_geo.core.account import Entry, warn
+from cmlptr_geo.core.arrays.times import time_in_file_name
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.discovery.deliveries import FAMILIES, Contents, cube_files
 from cmlptr_geo.readers.discovery.loose_files import (
@@ -47,7 +48,6 @@ from cmlptr_geo.readers.products import (
 from cmlptr_geo.readers.products.compact import open_compact
 from cmlptr_geo.readers.stac import items as stac_items
 from cmlptr_geo.readers.stac import scene as stac
-from cmlptr_geo.readers.stacking.times import time_in_file_name
 from cmlptr_geo.readers.storage.archives import is_archive
 from cmlptr_geo.readers.storage.failures import failures_named
 from cmlptr_geo.readers.storage.files import File, listing_once, matching, natural_order
@@ -139,7 +139,7 @@ def _open_band_files(
 
 
 def _with_time(product: Product) -> Product:
-    if product.time or not (time := time_in_file_name(product.file)):
+    if product.time or not (time := time_in_file_name(product.file.name)):
         return product
     return replace(product, time=time, dated_by_name=True)
 

@@ -15,6 +15,7 @@ from itertools import combinations
 import numpy as np
 
 from cmlptr_geo.core import account
+from cmlptr_geo.core.arrays.times import time_in_file_name
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.bands.sensors import nominal_bands
 from cmlptr_geo.readers.bands.tags import wavelengths_in_names
@@ -31,7 +32,6 @@ from cmlptr_geo.readers.stacking.layers import (
     note_assumed_centres,
     other_quantities,
 )
-from cmlptr_geo.readers.stacking.times import time_in_file_name
 from cmlptr_geo.readers.storage.files import File, matching
 from cmlptr_geo.settings import ReadSettings
 
@@ -220,7 +220,7 @@ def is_users_mask(file: File, settings: ReadSettings) -> bool:
 
 
 def _owners(mask: Mask, products: Sequence[Product], settings: ReadSettings) -> list[int]:
-    file, time = mask.source.file, time_in_file_name(mask.source.file)
+    file, time = mask.source.file, time_in_file_name(mask.source.file.name)
     if is_users_mask(file, settings):
         return []
     likeness = {

@@ -17,7 +17,7 @@ from rasterio.crs import CRS
 from cmlptr_geo.core import account
 from cmlptr_geo.core.arrays.decoding import Decoding
 from cmlptr_geo.core.arrays.labelled import bands_of
-from cmlptr_geo.core.arrays.times import time_dim, time_of
+from cmlptr_geo.core.arrays.times import time_dim, time_in_tags, time_of
 from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.arrays import (
@@ -32,7 +32,6 @@ from cmlptr_geo.readers.drivers.groups import Tree, open_tree
 from cmlptr_geo.readers.drivers.variables import VariableSource, large_chunks
 from cmlptr_geo.readers.masks.codes import coded_layer
 from cmlptr_geo.readers.product import Image, Mask, Product, option, swath_error
-from cmlptr_geo.readers.stacking.times import time_in_tags
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.readers.storage.limits import MAX_DATES, MAX_SIDE, check_shape
 from cmlptr_geo.settings import ReadSettings

@@ -15,6 +15,7 @@ import numpy as np
 from affine import Affine
 
 from cmlptr_geo.core import account
+from cmlptr_geo.core.arrays.times import time_in_tags
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.drivers.envi_header import (
     Header,
@@ -26,7 +27,6 @@ from cmlptr_geo.readers.drivers.envi_header import (
 )
 from cmlptr_geo.readers.drivers.gdal import open_gdal, with_image
 from cmlptr_geo.readers.product import Image, Product, option
-from cmlptr_geo.readers.stacking.times import time_in_tags
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.readers.storage.limits import check_shape
 from cmlptr_geo.readers.storage.scratch import unpacked

@@ -20,6 +20,7 @@ from rasterio.errors import NotGeoreferencedWarning
 from rasterio.io import DatasetReader
 
 from cmlptr_geo.core.arrays.decoding import with_colours
+from cmlptr_geo.core.arrays.times import time_in_tags
 from cmlptr_geo.core.bands import COLOURS, Bands
 from cmlptr_geo.core.open_files import borrowed
 from cmlptr_geo.core.quiet import ignoring
@@ -28,7 +29,6 @@ from cmlptr_geo.readers.bands.tags import bands_from_tags
 from cmlptr_geo.readers.drivers.photos import through_palette, upright
 from cmlptr_geo.readers.masks.codes import Rule, any_set, code_of, none_set
 from cmlptr_geo.readers.product import ALPHA, Image, Mask, Product, swath_error
-from cmlptr_geo.readers.stacking.times import time_in_tags
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.readers.storage.limits import check_shape
 from cmlptr_geo.readers.storage.remote import gdal_settings, is_http

@@ -11,7 +11,7 @@ import numpy as np
 
 from cmlptr_geo.core import account
 from cmlptr_geo.core.account import warn
-from cmlptr_geo.core.arrays.times import time_in_name
+from cmlptr_geo.core.arrays.times import time_in_file_name, time_in_name
 from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.core.grid import is_empty
 from cmlptr_geo.core.mapping import shared_window
@@ -21,7 +21,6 @@ from cmlptr_geo.readers.drivers.gdal import holds_counts, open_gdal
 from cmlptr_geo.readers.masks.codes import code_of
 from cmlptr_geo.readers.masks.quality_files import open_quality
 from cmlptr_geo.readers.product import Image, Product, join_products, option, warn_unmasked
-from cmlptr_geo.readers.stacking.times import time_in_file_name
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.settings import ReadSettings
 
@@ -162,7 +161,7 @@ def open_scene(
         (*joined.masks, *open_quality(found, settings)),
         (*joined.sidecars, *([scene.metadata] if scene.metadata else [])),
         time=scene.time
-        or time_in_file_name(first)
+        or time_in_file_name(first.name)
         or time_in_name(_place(first).split("/")[-1])[0],
     )
     return family.amend(product) if family.amend else product

@@ -11,6 +11,7 @@ import numpy as np
 from affine import Affine
 from rasterio.crs import CRS
 
+from cmlptr_geo.core.arrays.times import time_in_tags
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.drivers.hdf5 import (
     Hdf5Source,
@@ -25,7 +26,6 @@ from cmlptr_geo.readers.drivers.hdf5 import (
 from cmlptr_geo.readers.lazy import BandIndices
 from cmlptr_geo.readers.masks.codes import chosen_layers, in_classes
 from cmlptr_geo.readers.product import Image, Mask, Product, listed_bands, uses_masks, warn_unmasked
-from cmlptr_geo.readers.stacking.times import time_in_tags
 from cmlptr_geo.readers.storage.files import File, matching
 from cmlptr_geo.settings import ReadSettings
 

@@ -11,6 +11,7 @@ import numpy as np
 from rasterio.crs import CRS
 
 from cmlptr_geo.core.account import left_out
+from cmlptr_geo.core.arrays.times import time_in_tags
 from cmlptr_geo.core.bands import Bands, Curve
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.bands.sensors import (
@@ -26,7 +27,6 @@ from cmlptr_geo.readers.masks.codes import coded_layer
 from cmlptr_geo.readers.product import Product, option, warn_unmasked
 from cmlptr_geo.readers.products.band_files import wanted
 from cmlptr_geo.readers.products.sentinel2 import SATURATED
-from cmlptr_geo.readers.stacking.times import time_in_tags
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.settings import ReadSettings
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import json
 
+from cmlptr_geo.core.arrays.times import parse_time
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.bands.sensors import named_bands
 from cmlptr_geo.readers.product import Product
 from cmlptr_geo.readers.products import band_files
-from cmlptr_geo.readers.stacking.times import parse_time
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.readers.storage.text import number, read_text, read_xml
 from cmlptr_geo.settings import ReadSettings

@@ -9,11 +9,11 @@ import numpy as np
 from affine import Affine
 from rasterio.crs import CRS
 
+from cmlptr_geo.core.arrays.times import time_in_tags
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.drivers.hdf5 import Hdf5Source, optional_values, source_of, values_of
 from cmlptr_geo.readers.lazy import BandIndices
 from cmlptr_geo.readers.product import Image, Mask, Product, check_length, make_bands, swath_error
-from cmlptr_geo.readers.stacking.times import time_in_tags
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.settings import ReadSettings
 

@@ -8,6 +8,7 @@ from datetime import datetime
 import numpy as np
 
 from cmlptr_geo.core.account import warn
+from cmlptr_geo.core.arrays.times import parse_time
 from cmlptr_geo.core.bands import Curve
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.bands.sensors import (
@@ -20,7 +21,6 @@ from cmlptr_geo.readers.bands.sensors import (
 )
 from cmlptr_geo.readers.product import Product, option
 from cmlptr_geo.readers.products.band_files import Family, Scene, open_scene, wanted
-from cmlptr_geo.readers.stacking.times import parse_time
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.readers.storage.text import number, read_xml
 from cmlptr_geo.settings import ReadSettings

@@ -7,11 +7,11 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from cmlptr_geo.core.arrays.times import parse_time
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.drivers.envi import find_data, open_envi
 from cmlptr_geo.readers.masks.codes import coded_layer
 from cmlptr_geo.readers.product import Image, Product, join_products, make_bands, warn_unmasked
-from cmlptr_geo.readers.stacking.times import parse_time
 from cmlptr_geo.readers.storage.files import File
 from cmlptr_geo.readers.storage.limits import check_shape
 from cmlptr_geo.readers.storage.text import number, read_xml

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from cmlptr_geo.core import account
+from cmlptr_geo.core.arrays.times import time_in_tags
 from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.readers.drivers.gdal import open_gdal, open_mask
@@ -36,7 +37,6 @@ from cmlptr_geo.readers.stac.assets import (
 )
 from cmlptr_geo.readers.stac.items import Item, Json, as_item, is_item
 from cmlptr_geo.readers.stac.scaling import scaled
-from cmlptr_geo.readers.stacking.times import time_in_tags
 from cmlptr_geo.readers.storage.failures import failures_named
 from cmlptr_geo.readers.storage.files import File, matching
 from cmlptr_geo.readers.storage.text import number
