@@ -16,7 +16,7 @@ from cmlptr_geo.writers import Progress
 
 _log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_PROGRESS_LINES = 10
-_COUNTS = "{n}/{total} tiles, {elapsed} gone, {remaining} left"
+_COUNTS = "{n}/{total} tiles, {elapsed} elapsed, {remaining} left"
 
 
 @contextlib.contextmanager
@@ -64,7 +64,8 @@ class _ProgressLines:
             self._kept = done
         if now >= self._due or done == total:
             self._due = now + _SECONDS_BETWEEN_PROGRESS_LINES
+            form = _COUNTS if done > self._kept else "{n}/{total} tiles"
             counts = tqdm.format_meter(
-                done, total, now - self._start, initial=self._kept, bar_format=_COUNTS
+                done, total, now - self._start, initial=self._kept, bar_format=form
             )
             _log.info("%s: %s", self._label, counts)

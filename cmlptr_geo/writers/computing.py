@@ -39,6 +39,7 @@ Consumer = Callable[[Index, Any], object]
 
 # One is spare, so that no thread idles while a result is being stored.
 _TILES_PER_THREAD = 2
+_COPY_SECONDS = 3
 
 
 def cluster_client(scheduler: Any = None) -> Any:
@@ -134,10 +135,10 @@ def _on_cluster(
     running: dict[Key, Any] = {}
     finished: SimpleQueue[Any] = SimpleQueue()
     try:
+        if 1 < len(keys) < _most_in_flight(client):
+            parts.copy_to_workers(needed_by=len(keys))
         while waiting or running:
-            # Workers come and go. Dask spreads tasks that share an input over all of them only if
-            # there are more than two for each thread.
-            room = _TILES_PER_THREAD * max(1, sum(client.nthreads().values())) + 1 - len(running)
+            room = _most_in_flight(client) - len(running)  # workers come and go
             for future in parts.submit([waiting.popleft() for _ in range(min(room, len(waiting)))]):
                 running[future.key] = future
                 future.add_done_callback(finished.put)
@@ -147,6 +148,11 @@ def _on_cluster(
     finally:
         for future in (*running.values(), *parts.shared.values()):
             future.release()
+
+
+def _most_in_flight(client: Any) -> int:
+    """Dask spreads tasks that share an input only if there are more than two for each thread."""
+    return _TILES_PER_THREAD * max(1, sum(client.nthreads().values())) + 1
 
 
 class _GraphParts:
@@ -161,7 +167,7 @@ class _GraphParts:
         self._users = Counter(need for needs in self._needs.values() for need in needs)
 
     def submit(self, keys: list[Key]) -> list[Any]:
-        """Futures for keys that no other task needs."""
+        """Futures for keys that have not been submitted yet."""
         if not keys:
             return []
         tasks, reused, stack = {}, {}, list(keys)
@@ -173,13 +179,28 @@ class _GraphParts:
                 tasks[key] = self._unsent.pop(key)
                 self._users.subtract(self._needs[key])
                 stack.extend(self._needs[key])
-        kept = [key for key in tasks if self._users[key]]
+        kept = [key for key in tasks if self._users[key] and key not in keys]
         futures = self._client.get(self._annotated(tasks | reused), [*keys, *kept], sync=False)
         self.shared.update(zip(kept, futures[len(keys) :], strict=True))
         for key in reused:
             if not self._users[key]:
                 self.shared.pop(key).release()
         return futures[: len(keys)]
+
+    def copy_to_workers(self, needed_by: int) -> None:
+        """Give every worker the model, or a few tiles would all queue at the one that has it."""
+        from distributed import wait
+
+        keys = [k for k, users in self._users.items() if users >= needed_by and not self._needs[k]]
+        if futures := self.submit(keys):
+            self.shared.update(zip(keys, futures, strict=True))
+            options = {"allow_other_workers": True, "pure": False}
+            copies = [
+                self._client.submit(len, futures, workers=worker, **options)
+                for worker in self._client.nthreads()
+            ]
+            with suppress(TimeoutError):  # a busy worker is not worth waiting for
+                wait(copies, timeout=_COPY_SECONDS)
 
     def _annotated(self, tasks: Mapping[Key, Any]) -> HighLevelGraph:
         """The tasks in their own layers, since that is where Dask keeps annotations."""

@@ -52,7 +52,7 @@ def test_band_files_and_reading_flags(scene, pair, out, tmp_path):
 
 def test_progress_goes_to_stderr_unless_quiet(pair, out):
     result = succeed("fuse", *pair, "-o", out, "--tile", 96)
-    assert re.search(r"2/2 tiles, \S+ gone, \S+ left", result.stderr)
+    assert re.search(r"2/2 tiles, \S+ elapsed, \S+ left", result.stderr)
     assert result.stdout == ""
     assert succeed("fuse", *pair, "-o", out, "--overwrite", "-qq").output == ""
 

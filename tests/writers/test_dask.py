@@ -218,10 +218,13 @@ def meet_the_other_worker(tile, folder):
     return tile
 
 
-def test_tiles_that_share_an_input_spread_over_the_workers(client, tmp_path):
+@pytest.mark.parametrize("count", [2, 6])
+def test_tiles_that_share_an_input_spread_over_the_workers(client, tmp_path, count):
     (tmp_path / "workers").mkdir()
     shared = dask.delayed(str)(tmp_path / "workers")
-    data = da.ones((5, 96, 16), chunks=16).map_blocks(meet_the_other_worker, shared, meta=META)
+    data = da.ones((5, 16 * count, 16), chunks=16).map_blocks(
+        meet_the_other_worker, shared, meta=META
+    )
     write(labelled(data), tmp_path / "out.tif")
     assert len(names_in(tmp_path / "workers")) == 2
 
