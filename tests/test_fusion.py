@@ -44,7 +44,7 @@ def test_the_result_is_lazy_and_labelled(scene, tmp_path):
     assert result.attrs["cmlptr_version"] == cg.__version__
     assert json.loads(result.attrs["cmlptr_settings"])["gamma"] == 0.2
     assert json.loads(result.attrs["cmlptr_calibration"])
-    assert result.encoding["input_files"] == paths
+    assert result.attrs["input_files"].splitlines() == list(map(str, paths))
 
 
 def test_small_tiles_leave_no_seam(scene, fused):

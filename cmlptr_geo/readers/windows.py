@@ -19,6 +19,7 @@ from dask.base import tokenize
 
 from cmlptr_geo._version import __version__
 from cmlptr_geo.core.grid import NOWHERE, Window, is_empty, relative, shape_of
+from cmlptr_geo.core.stamps import FileStamps
 from cmlptr_geo.readers.lazy import BandIndices, Reader, derive_many, derive_tasks
 from cmlptr_geo.readers.masks.nodata import DeclaredNodata, UndeclaredFill
 from cmlptr_geo.readers.masks.overlay import flags
@@ -63,6 +64,7 @@ class WindowReader(Reader):
         # The files are stamped now, so that one which is replaced later gives another name.
         stamps = [stamp(path) for path in dict.fromkeys(paths)]
         self._identity = repr((__version__, used, stamps, settings, product.time, self.shape))
+        self._stamps = FileStamps.of(paths)
 
     @cached_property
     def token(self) -> str:
@@ -74,6 +76,7 @@ class WindowReader(Reader):
         window = self.clipped(rows, cols)
         chosen = list(range(self.shape[0]) if bands is None else bands)
         values, causes = self.explain(window, chosen)
+        self._stamps.check()
         for _, where in causes:
             np.copyto(values, np.nan, where=where)
         scale, offset = self._scale[chosen], self._offset[chosen]

@@ -196,6 +196,13 @@ def test_a_replaced_input_gives_no_output(tmp_path, when):
     assert names_in(tmp_path) == ["hsi.tif", "msi.tif"]
 
 
+def test_an_opened_file_that_is_replaced_is_not_read_under_its_old_labels(tmp_path):
+    opened = cg.open_raster(save(SCENE.msi, tmp_path / "msi.tif"))
+    save(SCENE.msi * 1.1, tmp_path / "new.tif").replace(tmp_path / "msi.tif")
+    with pytest.raises(CmlptrError, match=r"msi\.tif was changed or replaced"):
+        opened.cmlptr.to_geotiff(tmp_path / "out.tif")
+
+
 def fail_once(tile, marker):
     with contextlib.suppress(FileExistsError):
         Path(marker).touch(exist_ok=False)
