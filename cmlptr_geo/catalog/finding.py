@@ -163,7 +163,10 @@ def _account_for_days(choice: Choice) -> None:
         account.used("item", verdict.items, role)
     for verdict in (verdict for verdict in choice.verdicts if not verdict.taken):
         remedy = "raise --max-dates" if verdict.reason.startswith("not among") else ""
-        account.left_out("date", [verdict.day], verdict.reason, remedy=remedy)
+        if verdict.day in {taken.day for taken in choice.taken}:
+            account.left_out("item", verdict.items, verdict.reason, remedy=remedy)
+        else:
+            account.left_out("date", [verdict.day], verdict.reason, remedy=remedy)
 
 
 def _account_for_items(ranking: Ranking) -> None:

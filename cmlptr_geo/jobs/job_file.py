@@ -187,7 +187,7 @@ def _names_a_file(setting: str, value: str, folder: Path) -> bool:
         return not re.fullmatch(r"[\d\s.,;eE+-]*(nm|um|µm)?", value)
     if setting == "aoi":
         return aoi_file(value) is not None
-    if setting == "srf":
+    if setting in ("srf", "catalog"):
         return bool(re.search(r"[./\\]", value)) or os.path.isfile(folder / value)  # noqa: PTH113
     return False
 

@@ -112,6 +112,15 @@ def test_a_batch_is_done_without_the_catalogue_the_second_time(server, cube, tmp
     assert stored_items(tmp_path / "u.tif") == [["east", "west"]]
 
 
+def test_a_job_file_finds_a_static_catalogue_beside_it(scene, cube, tmp_path):
+    dated = scene.msi.assign_coords(time=np.datetime64("2024-06-10", "ns"))
+    dated.cmlptr.to_geotiff(tmp_path / "june.tif", stac=True)
+    job = f"[[scene]]\nhsi = '{cube}'\ncatalog = 'june.stac.json'\ndate = 2024-06-12\n"
+    (tmp_path / "jobs.toml").write_text(job + "output = 'o.tif'\n")
+    assert "1 done" in succeed("batch", tmp_path / "jobs.toml").stdout
+    assert stored_items(tmp_path / "o.tif") == [["june"]]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

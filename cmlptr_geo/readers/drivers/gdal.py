@@ -249,7 +249,9 @@ def _probe(dataset: DatasetReader, index: int) -> np.ndarray:
     shape = tuple(math.ceil(size / factor) for size in dataset.shape)
     if max(shape) <= _PROBE_WHOLE_SIDE:
         return dataset.read(index, out_shape=shape).ravel()
-    ends = (max(size - _PROBE_SIDE, 0) for size in dataset.shape)
+    # A PNG is decoded from its first row to the last that is asked for.
+    height = min(dataset.height, _PROBE_WHOLE_SIDE) if dataset.driver == "PNG" else dataset.height
+    ends = (max(size - _PROBE_SIDE, 0) for size in (height, dataset.width))
     tops, lefts = (np.unique(np.linspace(0, end, _PROBES_ACROSS, dtype=int)) for end in ends)
     windows = [((y, y + _PROBE_SIDE), (x, x + _PROBE_SIDE)) for y in tops for x in lefts]
     return np.concatenate([dataset.read(index, window=window).ravel() for window in windows])
