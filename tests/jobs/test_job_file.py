@@ -93,7 +93,10 @@ def test_a_code_page_is_not_guessed(tmp_path):
         (SCENE + SCENE, "scene 2: an earlier scene is called"),
         (SCENE + SCENE.replace("c.tif", "x/../c.tif"), "both write"),
         (SCENE + "report = 'c.tif'", "both write"),
-        ("[defaults]\ncog = true\n" + SCENE.replace("c.tif", "c.zarr"), "scene 1: --cog is for"),
+        (
+            "[defaults]\ncog = true\n" + SCENE.replace("c.tif", "c.zarr"),
+            "scene 1: .cog=True. is for",
+        ),
         (SCENE.replace("c.tif", "c.nc"), "scene 1: .*would be a GeoTIFF"),
         ("[defaults]\nin_flight = 2\n" + SCENE, "command line, as --in-flight"),
         ("[defaults]\nreport = 'a.html'\n" + SCENE, "one scene's file"),
