@@ -191,9 +191,9 @@ def parallel_view(
     steps = 1 / math.hypot(linear.a, linear.d), 1 / math.hypot(linear.b, linear.e)
     anchor = ~linear @ tuple(math.floor(at) + 0.5 for at in linear @ (col, row))
     placed = Affine.translation(*anchor) @ Affine.scale(*steps) @ Affine.translation(-0.5, -0.5)
-    reach = math.ceil(max(shape_of(shared)) / min(steps) / 2) + _SURROUND
+    radius = math.ceil(max(shape_of(shared)) / min(steps) / 2) + _SURROUND
     around = Grid(fine.crs, fine.transform @ placed, (1, 1))
-    around = around.cut(grow(around.window, reach))
+    around = around.cut(grow(around.window, radius))
     grid = around.cut(shared_window(around, cube))
     rows, cols = _axes(~output.transform @ grid.transform, grid.shape)
     turn = math.degrees(math.atan2(linear.d, linear.a)) % 90

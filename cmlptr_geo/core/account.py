@@ -7,7 +7,6 @@ is kept for the caller. Outside it goes to the log, or is raised as a warning.
 from __future__ import annotations
 
 import logging
-import os
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -146,10 +145,9 @@ def _file_list(paths: Sequence[str]) -> str:
     if len(paths) == 1:
         return paths[0]
     names = [PurePath(path).name for path in paths]
-    folder = ""
-    for parent in map(str, PurePath(paths[0]).parents):
-        if not folder and all(path.startswith(parent + os.sep) for path in paths):
-            folder = parent
+    ends = [match.end() for match in re.finditer(r"(?<![:/])[/\\]", paths[0])]
+    shared = (end for end in ends if all(path.startswith(paths[0][:end]) for path in paths))
+    folder = paths[0][: max(shared, default=1) - 1]
     if len(set(names)) < len(names):
         names = [path[len(folder) + 1 :] if folder else path for path in paths]
     return _listed(names, _FILES_SHOWN) + (f" in {folder}" if folder else "")

@@ -2,12 +2,11 @@
 
 from cmlptr_geo.readers.accounting import account_of
 from cmlptr_geo.readers.bands.responses import load_responses, response_bands
-from cmlptr_geo.readers.image import InputImage, input_files, window_reader, with_entries
+from cmlptr_geo.readers.image import InputImage, input_files, window_reader
 from cmlptr_geo.readers.lazy import Reader
 from cmlptr_geo.readers.opening import (
     ImageLike,
     open_cube,
-    open_dates,
     open_images,
     open_pair,
     open_raster,
@@ -23,11 +22,9 @@ __all__ = [
     "input_files",
     "load_responses",
     "open_cube",
-    "open_dates",
     "open_images",
     "open_pair",
     "open_raster",
     "response_bands",
     "window_reader",
-    "with_entries",
 ]

@@ -99,13 +99,6 @@ def window_reader(array: xr.DataArray) -> Reader | None:
     return image.reader if image else None
 
 
-def with_entries(array: xr.DataArray, entries: Iterable[Entry]) -> xr.DataArray:
-    """An array from `open_dates`, with more entries for the account of the run."""
-    image = attached(array, InputImage)
-    assert image is not None
-    return attach(array, image.with_entries(entries))
-
-
 def files_attribute(files: Iterable[Path]) -> dict[str, str]:
     """No writer replaces an input. They are listed in an attribute, as that outlasts arithmetic."""
     listed = "\n".join(map(str, files))

@@ -82,11 +82,6 @@ def open_raster(path: Location | Sequence[Location], **settings: Any) -> xr.Data
     return dates.along_time(open_images(_paths(path), reading))
 
 
-def open_dates(path: Location | Sequence[Location], settings: ReadSettings) -> list[xr.DataArray]:
-    """A (band, y, x) array for each date."""
-    return [image.to_array() for image in open_images(_paths(path), settings)]
-
-
 def open_pair(
     paths: Sequence[Location], cube: ReadSettings, fine: ReadSettings
 ) -> tuple[xr.DataArray, list[xr.DataArray]]:
@@ -98,7 +93,8 @@ def open_pair(
     with opening_once():
         count = _cube_paths(paths, cube) if len(paths) > 2 else 1
         hsi = open_cube(_paths(paths[:count]), cube)
-        return hsi.to_array(), open_dates(paths[count:], fine) if paths[count:] else []
+        images = open_images(_paths(paths[count:]), fine) if paths[count:] else []
+    return hsi.to_array(), [image.to_array() for image in images]
 
 
 def open_cube(

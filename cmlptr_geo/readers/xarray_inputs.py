@@ -22,6 +22,7 @@ from cmlptr_geo.readers.arrays import (
     as_image,
     name_of,
     part_of,
+    spatial_dims,
     spatial_variables,
     spectral_variables,
     variable_bands,
@@ -40,7 +41,7 @@ from cmlptr_geo.settings import ReadSettings
 LABELLED = "array from open_raster"
 """The kind of a product whose layers were sorted when it was opened."""
 
-_CHUNKS = {"band": -1, "y": 512, "x": 512}
+_CHUNK_SIDE = 512
 
 
 def array_products(inputs: Sequence[xr.DataArray | xr.Dataset], role: str) -> list[list[Product]]:
@@ -93,9 +94,9 @@ def _steps(given: xr.DataArray | xr.Dataset) -> Sequence[xr.DataArray | xr.Datas
 def _layers(step: xr.DataArray | xr.Dataset, role: str) -> list[xr.DataArray]:
     """The bands and masks of one date, as (band, y, x) arrays."""
     if isinstance(step, xr.DataArray):
-        return [as_image(step, role)]
+        return [as_image(_in_chunks(step), role)]
     name = name_of(step, role)
-    layers = [as_image(variable) for variable in spatial_variables(step)]
+    layers = [as_image(_in_chunks(variable)) for variable in spatial_variables(step)]
     spectral = {layer.name for layer in spectral_variables(layers)}
     if not spectral:
         raise CmlptrError(f"{name} has no bands; give it variables with y and x dimensions")
@@ -105,10 +106,15 @@ def _layers(step: xr.DataArray | xr.Dataset, role: str) -> list[xr.DataArray]:
     return [layer for layer in layers if layer.name in kept]
 
 
+def _in_chunks(array: xr.DataArray) -> xr.DataArray:
+    """One that was opened without chunks would be loaded whole at its first use."""
+    if array.chunks is not None or array.variable._in_memory:
+        return array
+    return array.chunk(dict.fromkeys(spatial_dims(array) or array.dims, _CHUNK_SIDE))
+
+
 def _image(layer: xr.DataArray, bands: Bands, name: str) -> Image:
     part, decoding = part_of(layer, name), Decoding.of(layer, name)
-    if layer.chunks is None and not layer.variable._in_memory:
-        layer = layer.chunk(_CHUNKS)  # opened without chunks; .data would load it whole
     reader = ArrayReader(layer.data, input_files(layer))
     natives = tuple(native_transforms(layer, part.transform))
     return Image(

@@ -1,10 +1,12 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 import rioxarray
 import xarray as xr
 
 from cmlptr_geo import CmlptrError
-from cmlptr_geo.readers import input_files, open_raster
+from cmlptr_geo.readers import input_files, open_images, open_raster
 from cmlptr_geo.settings import WriteSettings
 from cmlptr_geo.writers import write
 from tests.readers.makers import UTM, arrays_of, assert_values, counts, grid, raster
@@ -115,3 +117,20 @@ def test_bands_split_from_one_file_keep_their_own_wavelengths(tmp_path):
     assert stack(bands).wavelength.values.tolist() == [490, 840]
     # With the link to the file goes all but the first band's tag, which each then carries.
     assert np.isnan(stack([band.drop_encoding() for band in bands]).wavelength).all()
+
+
+def test_a_dataset_that_was_opened_without_chunks_is_not_loaded(tmp_path):
+    bands = {
+        name: (("y", "x"), counts((1500, 1500), seed=seed))
+        for seed, name in enumerate(("red", "nir"))
+    }
+    xr.Dataset(bands).to_netcdf(tmp_path / "a.nc")
+    with xr.open_dataset(tmp_path / "a.nc") as dataset:
+        tracemalloc.start()
+        try:
+            (image,) = open_images(dataset)
+            assert tracemalloc.get_traced_memory()[1] < dataset.red.nbytes / 2
+        finally:
+            tracemalloc.stop()
+        (values,) = image.read([np.s_[0:4, 600:604]])
+    np.testing.assert_array_equal(values[1], bands["nir"][1][:4, 600:604])

@@ -56,8 +56,8 @@ def finest(parts: Sequence[Part]) -> Part:
 def same_grid(part: Part, base: Part) -> bool:
     relative = ~part.transform @ base.transform
     drift = np.abs(np.subtract(relative[:6], (1, 0, 0, 0, 1, 0)))
-    reach = [base.shape[2], base.shape[1], 1] * 2
-    return part.shape[1:] == base.shape[1:] and bool((drift * reach < 1e-3).all())
+    lengths = [base.shape[2], base.shape[1], 1] * 2
+    return part.shape[1:] == base.shape[1:] and bool((drift * lengths < 1e-3).all())
 
 
 def whole_offset(grid: Affine, tile: Affine) -> tuple[int, int] | None:
