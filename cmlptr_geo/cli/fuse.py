@@ -51,7 +51,7 @@ def _output_path(_: click.Context, __: click.Parameter, text: str) -> Path:
     "--report", type=Path, metavar="FILE.html", help="Also write a page to judge the result by."
 )
 @click.option(
-    "--dry-run", is_flag=True, help="Print dates, grid, tiles, memory and disk; write nothing."
+    "--dry-run", is_flag=True, help="Print inputs, grid, tiles, memory and disk; write nothing."
 )
 @settings_options(CatalogSettings, "searching")
 @settings_options(FuseSettings, "fusing")

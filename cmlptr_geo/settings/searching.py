@@ -27,8 +27,8 @@ class CatalogSettings(Settings):
 
     catalog: str | None = setting(
         None,
-        "Find the fine images in this STAC catalogue: earth-search, planetary-computer, the URL of"
-        " an API, or a static catalog.json.",
+        "Find the fine images in a STAC catalogue: a URL, a catalog.json, earth-search or"
+        " planetary-computer.",
         "URL|NAME",
         check=checks.text,
     )
