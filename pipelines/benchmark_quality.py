@@ -1,10 +1,10 @@
 """Score fusion on cases with a known truth: against others, part by part, and its own verdicts.
 
-    python pipelines/benchmark_quality.py CASES [--peers PEERS.csv] [--ablation] [--constants]
+    python pipelines/benchmark_quality.py CASES [--peers PEERS.csv] [--ideal CASES] [--ablation]
 
 CASES has a folder SCENE-PROTOCOL for each case, with hsi.tif, reference.tif and one msi*.tif for
 each date. A baselines.json there gives each baseline's psnr. PEERS.csv has the columns case and
-psnr, and a row for each peer on each case.
+psnr, and a row for each peer on each case. --ideal has the same cases without the cube's flaws.
 """
 
 from __future__ import annotations
@@ -34,7 +34,14 @@ from cmlptr_geo.settings import FuseSettings
 # In all other protocols the cube may miss a rim of the truth, so two coarse pixels are left out.
 SCORED_WHOLE = "paper", "satellite"
 REAL = "dates", "delivered", "aerial", "sensors"
+# In nm: the shoulders and middle of absorptions by water, oil, cellulose and clay; then the two
+# bands of the photochemical and of the red-edge index.
+DEPTHS = (1100, 1200, 1280), (1690, 1730, 1760), (2030, 2100, 2210), (2120, 2205, 2260)
+INDICES = (531, 570), (750, 705)
+FEATURE_FWHM = 24
 WITHOUT: dict[str, dict[str, Any]] = {
+    "the geometry of each band": {"band_geometry": False},
+    "the correction of nearest-neighbour resampling": {"nearest": False},
     "the dense field": {"field_gain": 0},
     "the test for gross change": {"change_threshold": 0},
     "the fine image's denoiser": {"denoiser_classes": 0},
@@ -84,12 +91,45 @@ class Case:
         gain = 20 * math.log10(self.truth.max() / self.inner(self.truth).max())
         return result._replace(psnr=result.psnr + gain)
 
+    @cached_property
+    def cubic(self) -> np.ndarray:
+        zoom = 1, self.ratio, self.ratio
+        return ndimage.zoom(self.inputs[0].values, zoom, mode="reflect", grid_mode=True)
+
+    def feature_error(self, fused: np.ndarray) -> float:
+        """The median error of each depth and index, over cubic upsampling's, on bright ground."""
+        brightness, wavelength = self.inner(self.truth).mean(0), self.inputs[0].wavelength.values
+        true, ours, plain = (
+            features(self.inner(cube)[:, brightness > 0.3 * brightness.mean()], wavelength)
+            for cube in (self.truth, fused, self.cubic)
+        )
+        errors = np.median(np.abs([ours - true, plain - true]), axis=2)
+        return float(np.mean(errors[0] / errors[1]))
+
     def others(self, peers: list[dict[str, str]]) -> dict[str, float]:
         if (path := self.folder / "baselines.json").exists():
             return {name: found["psnr"] for name, found in json.loads(path.read_text()).items()}
         # No peer copes with the shift, so `field` is held against their unshifted scores.
         name = self.folder.name.replace("-field", "-satellite")
         return {str(i): float(peer["psnr"]) for i, peer in enumerate(peers) if peer["case"] == name}
+
+
+def features(spectra: np.ndarray, wavelength: np.ndarray) -> np.ndarray:
+    """(feature, n): the absorption depths and indices that the (band, n) spectra cover."""
+
+    def at(nm: float) -> np.ndarray:
+        weights = 0.5 ** ((2 * (wavelength - nm) / FEATURE_FWHM) ** 2)
+        return weights @ spectra / weights.sum()
+
+    def covered(group: tuple[int, ...]) -> bool:
+        return all(np.abs(wavelength - nm).min() <= FEATURE_FWHM / 2 for nm in group)
+
+    depths = [
+        1 - at(b) / (at(a) + (at(c) - at(a)) * (b - a) / (c - a))
+        for a, b, c in filter(covered, DEPTHS)
+    ]
+    indices = [(at(a) - at(b)) / (at(a) + at(b)) for a, b in filter(covered, INDICES)]
+    return np.array(depths + indices)
 
 
 def by_protocol(cases: list[Case], values: Iterable[float]) -> dict[str, list[float]]:
@@ -129,16 +169,28 @@ def leads(cases: list[Case], peers: list[dict[str, str]]) -> None:
         row(name, len(values), float(np.mean(values)), *map(signed, figures))
 
 
+def flaws(cases: list[Case], ideal: Path) -> None:
+    heading("Protocol", "Cases", "Against no flaws", "Mean lead", "Least lead", "Features", "Worst")
+    results = []
+    for case in cases:
+        fused, twin = case.fused(Tuning()), Case(ideal / case.folder.name)
+        psnr, best = case.score(fused).psnr, max(case.others([]).values())
+        against = psnr - twin.score(twin.fused(Tuning())).psnr
+        results.append((against, psnr - best, case.feature_error(fused)))
+    lost, lead, errors = (by_protocol(cases, column) for column in zip(*results, strict=True))
+    for name, values in lost.items():
+        figures = map(signed, (np.mean(values), np.mean(lead[name]), min(lead[name])))
+        row(name, len(values), *figures, float(np.mean(errors[name])), max(errors[name]))
+
+
 def verdicts(cases: list[Case]) -> None:
     heading(
         "Case", "Error over cubic's", "Self-check", "Predicted over true error", "Rank correlation"
     )
     for case in cases:
-        zoom = 1, case.ratio, case.ratio
-        cubic = ndimage.zoom(case.inputs[0].values, zoom, mode="reflect", grid_mode=True)
         error, plain = (
             case.inner(np.sqrt(np.square(result - case.truth).mean(0)))
-            for result in (case.fused(Tuning()), cubic)
+            for result in (case.fused(Tuning()), case.cubic)
         )
         check, predicted = cg.self_check(*case.inputs), cg.uncertainty(*case.inputs).values[0]
         row(
@@ -170,6 +222,7 @@ def ablation(changes: Changes) -> None:
     heading("Change in mean PSNR", *changes.default)
     for name, change in WITHOUT.items():
         row(f"Without {name}", *map(signed, changes(Tuning(**change))))
+    row("`--no-repair`", *map(signed, changes(Tuning(), repair=False)))
     row("With twenty steps of NMS-t-CTV", *map(signed, changes(Tuning(prior_steps=20))))
     row("`--method paper`", *map(signed, changes(Tuning(), method="paper")))
 
@@ -187,6 +240,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", type=Path)
     parser.add_argument("--peers", type=Path)
+    parser.add_argument("--ideal", type=Path, help="the same cases without flaws")
     parser.add_argument("--protocols", nargs="+", help="only these, in this order")
     parser.add_argument("--ablation", action="store_true", help="leave each part out in turn")
     parser.add_argument("--constants", action="store_true", help="halve and double each")
@@ -201,6 +255,8 @@ def main() -> None:
         for wanted, table in (args.ablation, ablation), (args.constants, constants):
             if wanted:
                 table(changes)
+    elif args.ideal:
+        flaws(cases, args.ideal)
     else:
         leads(
             cases, list(csv.DictReader(args.peers.read_text().splitlines())) if args.peers else []

@@ -190,7 +190,7 @@ def test_the_names_of_settings_and_commands():
     )
     assert (
         " ".join(FuseSettings.names())
-        == "method rank gamma srf psf_fwhm register tile overlap bounds aoi res fill_gaps"
+        == "method rank gamma srf psf_fwhm register repair tile overlap bounds aoi res fill_gaps"
     )
     assert (
         " ".join(WriteSettings.names())

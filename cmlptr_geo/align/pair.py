@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
@@ -26,7 +26,7 @@ from cmlptr_geo.align.patches import (
 from cmlptr_geo.align.views import View
 from cmlptr_geo.core.account import Account
 from cmlptr_geo.core.bands import Bands
-from cmlptr_geo.core.grid import NOWHERE, Grid, Window, intersect
+from cmlptr_geo.core.grid import NOWHERE, Grid, Window, intersect, is_empty
 from cmlptr_geo.core.patch import Layer, Patch
 from cmlptr_geo.core.polygons import Polygons
 from cmlptr_geo.core.tiles import Tiling
@@ -153,6 +153,14 @@ class Pair:
         """The cube's part of `patches`, whether or not a date has data there."""
         reader = self._cube.layer_reader((margin,))
         return [layer for (layer,) in _layers(self._cube.source, reader, windows)]
+
+    def cube_subset(self, window: Window, bands: Sequence[int]) -> Layer:
+        """A few of the cube's bands under a window; the others are not read."""
+        view = replace(self.cube_view, bands=tuple(range(len(bands))))
+        own = view.within(window)
+        held = view.needs(own)
+        values = None if is_empty(held) else self._cube.source.reader.read(*held, bands)
+        return view.layer(own, values, held)
 
     def map_tiles(
         self,

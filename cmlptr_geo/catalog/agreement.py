@@ -20,7 +20,7 @@ from scipy import ndimage
 
 from cmlptr_geo.core.patch import Layer
 from cmlptr_geo.method.spatial.search import search
-from cmlptr_geo.method.spatial.windows import Window
+from cmlptr_geo.method.spatial.windows import PairWindow
 
 MOST_SHIFT = 30  # coarse pixels around each window of the cube
 FINE_MARGIN = 2  # coarse pixels around each window of a date, for its offset from the others
@@ -129,7 +129,7 @@ def _cube_shift(cube: np.ndarray, dates: Sequence[np.ndarray]) -> np.ndarray:
     matches = []
     for date in (date for date in dates if np.isfinite(date).all(axis=1).any()):
         fine = _search_layers(_standardised(date), [np.arange(n) for n in date.shape[2:]], 1)
-        windows = [Window(*one, *other) for one, other in zip(coarse, fine, strict=True)]
+        windows = [PairWindow(*one, *other) for one, other in zip(coarse, fine, strict=True)]
         matches.append(search(windows, MOST_SHIFT))
         if matches[-1].is_clear:
             break

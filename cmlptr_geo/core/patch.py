@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 Window = tuple[slice, slice]
+MaskedImage = tuple[np.ndarray, np.ndarray]  # finite (band, y, x) values, and where they are valid
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,14 @@ class Patch:
     def dates(self) -> tuple[tuple[Layer, ...], ...]:
         return (self.fine, *self.others)
 
-    def led_by(self, date: int) -> Patch:
+    @property
+    def window(self) -> Window:
+        """The output pixels that it covers."""
+        rows, cols = (
+            slice(int(at[0]), int(at[-1]) + 1) for at in (self.fine[0].rows, self.fine[0].cols)
+        )
+        return rows, cols
+
+    def with_reference(self, date: int) -> Patch:
         """With that date first, and the others in their order."""
         return Patch(self.coarse, self.dates[date], self.dates[:date] + self.dates[date + 1 :])

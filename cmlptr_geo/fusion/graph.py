@@ -26,12 +26,13 @@ from cmlptr_geo.core.stamps import FileStamps
 from cmlptr_geo.errors import CmlptrWarning
 from cmlptr_geo.fusion.calibrating import calibrated
 from cmlptr_geo.fusion.planning import Plan
-from cmlptr_geo.method.calibration.scene import Calibration
-from cmlptr_geo.method.calibration.summary import describe, summarise
+from cmlptr_geo.method.calibration.model import Calibration
+from cmlptr_geo.method.calibration.summary import summarise
+from cmlptr_geo.method.calibration.wording import describe
 from cmlptr_geo.method.numerics.tuning import Tuning
 from cmlptr_geo.method.solver.tile import most_local_rank
 from cmlptr_geo.method.tile import SceneModel, factor_patch
-from cmlptr_geo.method.uncertainty import Judge
+from cmlptr_geo.method.uncertainty import UncertaintyModel
 from cmlptr_geo.resources import one_blas_thread
 from cmlptr_geo.settings import FuseSettings
 
@@ -74,28 +75,31 @@ class Fusion:
 
     @property
     def estimates(self) -> dict[str, Any]:
-        return summarise(self.calibration, [*map(without_credentials, self.plan.pair.date_names)])
+        names = [*map(without_credentials, self.plan.pair.date_names)]
+        return summarise(self.calibration, names, lambda *at: self.plan.grid.transform @ at)
 
     @property
     def margin(self) -> int:
         """Output pixels past a window, within which the cube's pixels over it are declared."""
-        drift = self.calibration.model.sensors.geometry.drift
+        drift = self.calibration.model.observation.geometry.drift
         return math.ceil(drift.bound + max(self.plan.pair.ratio) / 4)
 
     @property
     def overlap(self) -> int:
         """The plan's, and what moving a band or a date takes from a window's edge."""
-        dates = self.calibration.model.sensors.dates
+        dates = self.calibration.model.observation.dates
         return self.plan.overlap + int(max(np.abs(date.bands.shifts).max() for date in dates))
 
     @cached_property
     def sample(self) -> list[Patch]:
         """Read again when a verdict is asked for, so that a plain run does not hold its pixels."""
-        return self.plan.sample(self.margin / max(self.plan.pair.ratio))
+        return self.plan.pair.patches(
+            self.calibration.windows, self.margin + math.ceil(max(self.plan.pair.ratio))
+        )
 
     def cube(self) -> xr.DataArray:
         bands, model = self.plan.pair.cube_bands, self.calibration.model
-        good = np.isin(np.arange(len(bands)), model.sensors.cube.used)
+        good = np.isin(np.arange(len(bands)), model.observation.cube.used)
         factored = Factored(
             self._map_tiles(_solve, model, len(bands), "solve"),
             model.basis,
@@ -110,18 +114,20 @@ class Fusion:
         bands = Bands(
             ("rms_error", "disagreement"), unknown, unknown, np.ones(2, bool), (None,) * 2
         )
-        data = self._map_tiles(Judge.uncertainty, self.judge, len(bands), "uncertainty")
+        data = self._map_tiles(
+            UncertaintyModel.uncertainty, self.uncertainty_model, len(bands), "uncertainty"
+        )
         array = self._labelled(data, bands, "uncertainty")
         return array.drop_vars(["wavelength", "fwhm"], errors="ignore")
 
     @cached_property
-    def judge(self) -> Judge:
+    def uncertainty_model(self) -> UncertaintyModel:
         plan, guided = self.plan, self.calibration
         if plan.settings.method != "guided":
             settings = replace(plan.settings, method="guided", rank=None)
             guided = calibrated(replace(plan, settings=settings), self.tuning)[1]
         with one_blas_thread():
-            return Judge.fit(self.sample, guided, self.calibration.model)
+            return UncertaintyModel.fit(self.sample, guided, self.calibration.model)
 
     def _map_tiles(
         self, function: Callable[..., Any], model: Any, count: int, name: str
@@ -156,7 +162,7 @@ class Fusion:
 
 
 def prepare(plan: Plan, tuning: Tuning | None = None) -> Fusion:
-    """Fit what all tiles share. Estimates are logged, and doubts are raised as warnings.
+    """Fit what all tiles share. Estimates are logged, and their warnings raised.
 
     The fusion's own plan is led by the date that agrees best with the cube, and has its grid.
     """

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 
 from cmlptr_geo.align import ImageLike, Pair, align
 from cmlptr_geo.core.grid import Grid
-from cmlptr_geo.core.patch import Patch, Window
+from cmlptr_geo.core.patch import Window
 from cmlptr_geo.core.stamps import FileStamps
 from cmlptr_geo.core.tiles import Tiling
-from cmlptr_geo.method.calibration import sample
-from cmlptr_geo.method.calibration.survey import Inputs
+from cmlptr_geo.method.calibration.cube_sample import PairMetadata
 from cmlptr_geo.resources import memory_per_task
 from cmlptr_geo.settings import FuseSettings
 
@@ -61,13 +60,9 @@ class Plan:
         return round(4 * (height * width * self.band_count + working))
 
     @property
-    def inputs(self) -> Inputs:
+    def inputs(self) -> PairMetadata:
         pair = self.pair
-        return Inputs(pair.names[0], pair.cube_bands, pair.date_names, pair.date_bands)
-
-    def sample(self, reach: float, first: list[Patch] | None = None) -> list[Patch]:
-        """Read the bounded sample, which is the same for any tiling and any bounds."""
-        return sample.draw(self.pair.patches, self.area, max(self.pair.ratio), reach, first)
+        return PairMetadata(pair.names[0], pair.cube_bands, pair.date_names, pair.date_bands)
 
 
 def plan(

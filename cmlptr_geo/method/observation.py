@@ -1,28 +1,28 @@
-"""How the images of a scene relate, and a patch as that shows it."""
+"""The observation model: how the cube and each date see the ground, applied to a patch."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cmlptr_geo.core.patch import Layer
 from cmlptr_geo.method.guided.change import ChangeModel
-from cmlptr_geo.method.guided.mending import Mended, joined
+from cmlptr_geo.method.guided.gap_filling import GapFilled, joined
 from cmlptr_geo.method.guided.observed import Observed
 from cmlptr_geo.method.numerics.filters import fill_holes, smooth
-from cmlptr_geo.method.spatial.field import FieldModel
+from cmlptr_geo.method.restoration.cube import Restoration
+from cmlptr_geo.method.spatial.degradation import MOST_HIDDEN, Geometry
 from cmlptr_geo.method.spatial.resampling import translated
-from cmlptr_geo.method.spatial.sampling import MOST_HIDDEN, Geometry
 from cmlptr_geo.method.spatial.windows import well_seen
 from cmlptr_geo.method.spectral.noise import CubeNoise
 from cmlptr_geo.method.spectral.scaling import Scaling
-from cmlptr_geo.method.spectral.srf import Responses
+from cmlptr_geo.method.spectral.srf import Srfs
 from cmlptr_geo.method.spectral.tone import Tone
 
 # The share of a footprint that the outline of a change nearby may have missed.
-_ASTRAY = 0.12
+_OUTLINE_ERROR = 0.12
 
 
 @dataclass(frozen=True)
@@ -48,23 +48,23 @@ class FineBands:
 
 
 @dataclass(frozen=True)
-class Date:
+class DateModel:
     bands: FineBands
-    responses: Responses
+    responses: Srfs
     change: ChangeModel
-    lender: np.ndarray  # (all dates' bands, M): their detail on the cube's date, from this one's
+    cross_regression: np.ndarray  # (all dates' bands, M): predicts their detail from this date's
     weight: float  # the inverse of the share of detail that this leaves unexplained
 
 
 @dataclass(frozen=True)
-class Sensors:
-    """The leading date comes first, and the output lies on it."""
+class ObservationModel:
+    """The reference date comes first, and the output lies on it."""
 
     cube: Scaling
     noise: CubeNoise
     geometry: Geometry
-    field: FieldModel | None
-    dates: tuple[Date, ...]
+    restoration: Restoration
+    dates: tuple[DateModel, ...]
     fill_gaps: bool = False
 
     def observe(self, coarse: Layer, fines: Sequence[Layer]) -> Observed | None:
@@ -75,42 +75,57 @@ class Sensors:
         cube, cube_valid = self.cube(coarse.values, bridge=True)
         images = [date.bands(fine.values) for date, fine in zip(self.dates, fines, strict=True)]
         missing = ~np.logical_or.reduce([valid for _, valid in images])
-        sampling = self.geometry.sampling(coarse, fines[0])
-        valid = sampling.nearest(cube_valid) & (self.fill_gaps | ~missing)
+        degradation = self.geometry.degradation(coarse, fines[0])
+        valid = degradation.nearest(cube_valid) & (self.fill_gaps | ~missing)
         if not valid.any():
             return None
-        if self.field:
-            sampling = sampling.moved(self.field(sampling, cube, cube_valid, *images[0]))
-        if not (trusted := cube_valid & (sampling.hidden() <= MOST_HIDDEN)).any():
+        cube, degradation = self.restoration(
+            replace(coarse, values=cube), cube_valid, *images[0], degradation
+        )
+        if not (trusted := cube_valid & (degradation.hidden() <= MOST_HIDDEN)).any():
             trusted = cube_valid
 
-        mended = [
-            Mended.of(
-                *image, fill_holes(date.responses(cube), cube_valid), date.change, sampling, trusted
+        filled = [
+            GapFilled.of(
+                *image,
+                fill_holes(date.responses(cube), cube_valid),
+                date.change,
+                degradation,
+                trusted,
             )
             for date, image in zip(self.dates, images, strict=True)
         ]
-        lenders, weights = zip(*((date.lender, date.weight) for date in self.dates), strict=True)
-        leader, own = self.dates[0], mended[0]
+        regressions, weights = zip(
+            *((date.cross_regression, date.weight) for date in self.dates), strict=True
+        )
+        reference, own = self.dates[0], filled[0]
         # Off the window, and along the edge of a hole or a change, the fine image is a guess.
-        hidden = sampling.hidden(own.sound)
+        hidden = degradation.hidden(own.unchanged)
         unknown = np.minimum(hidden, 1 - hidden)
-        if (outlined := images[0][1] & ~own.sound).any():
-            unknown += _ASTRAY * (smooth(sampling.degrade(outlined[None])[0] > 0.1, 2) > 0)
-        spoilt = leader.change.spoilt(own.misfit, unknown)
-        sound = np.logical_or.reduce([date.sound for date in mended])
-        seen = trusted & ~spoilt & (sampling.hidden(sound) <= MOST_HIDDEN)
-        if seen.any() or not sound.any():
+        if (outlined := images[0][1] & ~own.unchanged).any():
+            unknown += _OUTLINE_ERROR * (
+                smooth(degradation.degrade(outlined[None])[0] > 0.1, 2) > 0
+            )
+        contaminated = reference.change.contaminated(own.misfit, unknown)
+        unchanged = np.logical_or.reduce([date.unchanged for date in filled])
+        seen = trusted & ~contaminated & (degradation.hidden(unchanged) <= MOST_HIDDEN)
+        if seen.any() or not unchanged.any():
             trusted = seen
         return Observed(
-            sampling,
+            degradation,
             cube,
             cube_valid,
             trusted,
-            well_seen(trusted & ~leader.change.suspects(own.misfit, trusted), hidden),
-            joined(mended, lenders, weights, sampling),
+            well_seen(trusted & ~reference.change.suspects(own.misfit, trusted), hidden),
+            joined(filled, regressions, weights, degradation),
             valid,
             missing,
-            changed=~missing & ~sound,
-            inexact=~own.sound | leader.bands.tone.saturated(fines[0].values),
+            changed=~missing & ~unchanged,
+            inexact=~own.unchanged | reference.bands.tone.saturated(fines[0].values),
         )
+
+    def restored(self, recorded: np.ndarray, seen: Observed) -> np.ndarray:
+        """All bands of a `recorded` cube in their own units, as `observe` has corrected them."""
+        values, used = recorded.copy(), self.cube.used
+        values[used] = np.where(np.isnan(values[used]), np.nan, self.cube.restored(seen.cube))
+        return values

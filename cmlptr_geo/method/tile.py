@@ -11,7 +11,8 @@ from cmlptr_geo.core.factors import Factors
 from cmlptr_geo.core.patch import Layer, Patch, Window
 from cmlptr_geo.method.guided.method import GuidedMethod
 from cmlptr_geo.method.guided.observed import Observed
-from cmlptr_geo.method.observation import Sensors
+from cmlptr_geo.method.guided.regional import RegionalModel
+from cmlptr_geo.method.observation import ObservationModel
 from cmlptr_geo.method.paper import PaperMethod
 
 WHOLE = slice(None), slice(None)
@@ -25,17 +26,18 @@ class SceneModel:
     grid, one after another.
     """
 
-    sensors: Sensors
+    observation: ObservationModel
     method: PaperMethod | GuidedMethod
     gamma: float
     basis: np.ndarray  # (all the cube's bands, R + 1): see `Factors`
     sharpeners: Mapping[int, tuple[SceneModel, ...]]
+    regions: tuple[RegionalModel, ...] = ()
 
     def stacks(self, patch: Patch) -> list[Layer]:
         return [stacked(models, patch.dates[date]) for date, models in self.sharpeners.items()]
 
     def observe(self, patch: Patch) -> Observed | None:
-        return self.sensors.observe(patch.coarse, self.stacks(patch))
+        return self.observation.observe(patch.coarse, self.stacks(patch))
 
 
 def stacked(sharpeners: tuple[SceneModel, ...], layers: tuple[Layer, ...]) -> Layer:
@@ -51,22 +53,26 @@ def factor_patch(model: SceneModel, patch: Patch, keep: Window) -> Factors | Non
     """The `keep` part of the patch's finest grid; None if no pixel of the patch gets a result."""
     if (seen := model.observe(patch)) is None:
         return None
-    sensors, sampling, extras = model.sensors, seen.sampling, {}
+    observation, degradation, extras = model.observation, seen.degradation, {}
     if isinstance(model.method, PaperMethod):
-        maps = model.method(sensors, seen, model.gamma)
+        maps = model.method(observation, seen, model.gamma)
     else:
         estimate = model.method(seen, model.gamma)
         maps = estimate.maps
+        for region in model.regions:
+            region.blend(seen, patch.window, maps, model.gamma)
         for index, rare in estimate.rare.items():
-            extra = sampling.deblur(rare[None] * np.float32(sensors.cube.spread[index]))[0][keep]
+            extra = degradation.deblur(rare[None] * np.float32(observation.cube.spread[index]))[0][
+                keep
+            ]
             if extra.any():
-                extras[int(sensors.cube.used[index])] = extra.copy()
+                extras[int(observation.cube.used[index])] = extra.copy()
     constant = np.where(seen.valid[keep], np.float32(1), np.float32(np.nan))
-    gaps = np.isnan(sensors.geometry.over(patch.coarse, patch.fine[0]).values)
+    gaps = np.isnan(observation.geometry.over(patch.coarse, patch.fine[0]).values)
     gaps &= seen.cube_valid
-    for band in sensors.cube.used[gaps.any((1, 2))[sensors.cube.used]]:
+    for band in observation.cube.used[gaps.any((1, 2))[observation.cube.used]]:
         extra = extras.setdefault(int(band), np.zeros_like(constant))
-        extra[sampling.nearest(gaps[band])[keep]] = np.nan
+        extra[degradation.nearest(gaps[band])[keep]] = np.nan
     return Factors(np.concatenate([maps[:, *keep], constant[None]]), extras)
 
 

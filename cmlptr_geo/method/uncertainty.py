@@ -1,4 +1,4 @@
-"""What can be said of a patch's result without a reference: its error, and what went into it."""
+"""Maps of a patch's predicted error, of changed ground, and of the detail that is injected."""
 
 from __future__ import annotations
 
@@ -8,29 +8,32 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmlptr_geo.core.patch import Patch, Window
-from cmlptr_geo.method.calibration.scene import Calibration
+from cmlptr_geo.method.calibration.model import Calibration
+from cmlptr_geo.method.guided.error_model import ErrorModel
 from cmlptr_geo.method.guided.method import GuidedMethod
-from cmlptr_geo.method.guided.uncertainty import ErrorModel
-from cmlptr_geo.method.numerics.filters import energy
+from cmlptr_geo.method.numerics.filters import sum_of_squares
 from cmlptr_geo.method.tile import SceneModel, fuse_patch
 
 
 @dataclass(frozen=True)
-class Judge:
+class UncertaintyModel:
     guided: SceneModel
     applied: SceneModel  # the same, or else the paper's method
     errors: ErrorModel
 
     @classmethod
-    def fit(cls, sample: Sequence[Patch], guided: Calibration, applied: SceneModel) -> Judge:
+    def fit(
+        cls, sample: Sequence[Patch], guided: Calibration, applied: SceneModel
+    ) -> UncertaintyModel:
         model = guided.model
         assert isinstance(model.method, GuidedMethod)
         seen = [part for patch in sample if (part := model.observe(patch))]
-        spread = model.sensors.cube.spread
+        spread = model.observation.cube.spread
+        noise = guided.native_noise / model.observation.dates[0].bands.scaling.spread
         return cls(
             model,
             applied,
-            ErrorModel.fit(model.method, seen, spread, guided.fine_noise, model.gamma),
+            ErrorModel.fit(model.method, seen, spread, noise, model.gamma),
         )
 
     def maps(self, patch: Patch, keep: Window) -> np.ndarray:
@@ -44,8 +47,8 @@ class Judge:
         squared = self.errors(model.method, seen, estimate)[keep]
         if not isinstance(self.applied.method, GuidedMethod):
             gap = fuse_patch(self.applied, patch, keep) - fuse_patch(model, patch, keep)
-            squared += energy(np.nan_to_num(gap)) / len(model.sensors.cube.used)
-        used = estimate.explained(seen.sampling) * ~unseen
+            squared += sum_of_squares(np.nan_to_num(gap)) / len(model.observation.cube.used)
+        used = estimate.explained(seen.degradation) * ~unseen
         return np.where(seen.valid[keep], [np.sqrt(squared), unseen[keep], used[keep]], np.nan)
 
     def uncertainty(self, patch: Patch, keep: Window) -> np.ndarray:

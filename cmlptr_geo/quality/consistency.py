@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlptr_geo.core.patch import Layer, Patch
-from cmlptr_geo.method.calibration.scene import Calibration
-from cmlptr_geo.method.spatial.sampling import Sampling
+from cmlptr_geo.method.calibration.model import Calibration
+from cmlptr_geo.method.spatial.degradation import Degradation
 from cmlptr_geo.method.tile import WHOLE, fuse_patch, stacked
 from cmlptr_geo.quality.degrading import degraded, inside
 
@@ -28,17 +28,19 @@ class Misfit(NamedTuple):
 
 
 def misfits(calibration: Calibration, sample: Sequence[Patch]) -> tuple[Misfit, Misfit]:
-    """To the cube, and to the fine image of the leading date."""
+    """To the cube, and to the fine image of the reference date."""
     sample, model = [_middle(patch) for patch in sample], calibration.model
-    sensors, pixels = model.sensors, sum(patch.fine[0].values[0].size for patch in sample)
+    observation, pixels = model.observation, sum(patch.fine[0].values[0].size for patch in sample)
     noise = np.zeros((len(model.basis), 1, 1))
-    noise[sensors.cube.used, 0, 0] = sensors.noise.sigma * sensors.cube.spread
+    noise[observation.cube.used, 0, 0] = observation.noise.sigma * observation.cube.spread
     cube, fine = np.zeros(3), np.zeros(3)
     for patch in sample[:: math.ceil(pixels / _MOST_PIXELS)]:
         if seen := model.observe(patch):
             fused = fuse_patch(model, patch, WHOLE)
-            recorded = sensors.geometry.over(patch.coarse, patch.fine[0]).values
-            cube += _energies(recorded, _seen_through(seen.sampling, fused), noise)
+            recorded = observation.geometry.over(patch.coarse, patch.fine[0]).values
+            cube += _energies(
+                observation.restored(recorded, seen), _seen_through(seen.degradation, fused), noise
+            )
             for compared in _fine_layers(calibration, patch, fused):
                 fine += _energies(*compared)
     return _shares(*cube), _shares(*fine)
@@ -62,30 +64,33 @@ def _fine_layers(
 ) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
     """Each fine band on its own grid, the result's version and its noise, in the cube's units."""
     model, finest = calibration.model, patch.fine[0]
-    sensors, leader = model.sensors, model.sensors.dates[0]
-    response, gain, offset = leader.responses.in_cube_units(sensors.cube)
-    samplings: list[Sampling | None] = [None] * len(finest.values)
+    observation, reference = model.observation, model.observation.dates[0]
+    response, gain, offset = reference.responses.in_cube_units(observation.cube)
+    degradations: list[Degradation | None] = [None] * len(finest.values)
     for sharpener, layer in zip(model.sharpeners[0], patch.fine[1:], strict=True):
-        layer = sharpener.sensors.geometry.over(layer, finest)
-        own = sharpener.sensors.geometry.sampling(layer, finest) if layer.values.size else None
-        samplings += [own] * len(layer.values)
-    bands, valid = leader.bands(stacked(model.sharpeners[0], patch.fine).values)
-    for index in np.flatnonzero(leader.responses.measuring):
+        layer = sharpener.observation.geometry.over(layer, finest)
+        own = (
+            sharpener.observation.geometry.degradation(layer, finest) if layer.values.size else None
+        )
+        degradations += [own] * len(layer.values)
+    bands, valid = reference.bands(stacked(model.sharpeners[0], patch.fine).values)
+    noise = calibration.native_noise / reference.bands.scaling.spread
+    for index in np.flatnonzero(reference.responses.measuring):
         under = np.flatnonzero(response[index])
         weights = response[index, under].astype(np.float32)
         both = np.stack(
             [
                 np.where(valid, (bands[index] - offset[index]) / gain[index], np.nan),
-                np.tensordot(weights, fused[sensors.cube.used[under]], 1),
+                np.tensordot(weights, fused[observation.cube.used[under]], 1),
             ]
         )
-        if sampling := samplings[leader.bands.scaling.used[index]]:
-            both = _seen_through(sampling, both)
-        yield both[0], both[1], calibration.fine_noise[index] / gain[index]
+        if degradation := degradations[reference.bands.scaling.used[index]]:
+            both = _seen_through(degradation, both)
+        yield both[0], both[1], noise[index] / gain[index]
 
 
-def _seen_through(sampling: Sampling, values: np.ndarray) -> np.ndarray:
-    return np.where(inside(sampling), degraded(sampling, values, _WHOLE_FOOTPRINT), np.nan)
+def _seen_through(degradation: Degradation, values: np.ndarray) -> np.ndarray:
+    return np.where(inside(degradation), degraded(degradation, values, _WHOLE_FOOTPRINT), np.nan)
 
 
 def _energies(

@@ -5,30 +5,30 @@ from __future__ import annotations
 import numpy as np
 
 from cmlptr_geo.core.patch import Layer
+from cmlptr_geo.method.spatial.degradation import Degradation, Geometry
 from cmlptr_geo.method.spatial.drift import Drift
 from cmlptr_geo.method.spatial.psf import Psf
-from cmlptr_geo.method.spatial.sampling import Geometry, Sampling
 
 # A coarse pixel with more of its footprint off the window than this shows other ground.
 _MOST_OUTSIDE = 0.05
 
 
-def degraded(sampling: Sampling, values: np.ndarray, least_share: float = 0.75) -> np.ndarray:
+def degraded(degradation: Degradation, values: np.ndarray, least_share: float = 0.75) -> np.ndarray:
     """Each band blurred and sampled; NaN where less than `least_share` of a footprint has data."""
     valid = np.isfinite(values)
     if valid.all():
-        return sampling.degrade(values)
-    result = np.full((len(values), *sampling.centres.shape[1:]), np.nan, np.float32)
+        return degradation.degrade(values)
+    result = np.full((len(values), *degradation.centres.shape[1:]), np.nan, np.float32)
     for band in np.flatnonzero(valid.any((1, 2))):
         both = np.stack([np.where(valid[band], values[band], 0), valid[band]], dtype=np.float32)
-        total, share = sampling.degrade(both)
+        total, share = degradation.degrade(both)
         np.divide(total, share, out=result[band], where=share >= least_share)
     return result
 
 
-def inside(sampling: Sampling) -> np.ndarray:
+def inside(degradation: Degradation) -> np.ndarray:
     """The coarse pixels whose footprints lie on the fine window."""
-    return sampling.hidden() <= _MOST_OUTSIDE
+    return degradation.hidden() <= _MOST_OUTSIDE
 
 
 def coarsened(
@@ -46,8 +46,8 @@ def coarsened(
         _centres(lines, size) for lines, size in zip((layer.rows, layer.cols), step, strict=True)
     )
     grid = Layer(np.empty((1, len(rows), len(cols)), np.float32), rows, cols, step)
-    sampling = Geometry((down, across), Drift.constant()).sampling(grid, layer)
-    return Layer(degraded(sampling, layer.values), rows, cols, step)
+    degradation = Geometry((down, across), Drift.constant()).degradation(grid, layer)
+    return Layer(degraded(degradation, layer.values), rows, cols, step)
 
 
 def _centres(lines: np.ndarray, step: float) -> np.ndarray:

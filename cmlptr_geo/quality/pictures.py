@@ -63,8 +63,8 @@ def plot_rgb(
     bands = bands_of(array)
     chosen = nearest_bands(bands, wavelengths)
     step = math.ceil(max(array.sizes["y"], array.sizes["x"]) / _LONGEST_SIDE)
-    thinned = slice(None, None, step)
-    shown = array.isel(band=chosen, y=thinned, x=thinned)
+    subsample = slice(None, None, step)
+    shown = array.isel(band=chosen, y=subsample, x=subsample)
     rgb = np.asarray(shown, float)
     if array.rio.nodata is not None:
         rgb = np.where(rgb == array.rio.nodata, np.nan, rgb)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 from scipy import ndimage
@@ -13,10 +13,13 @@ from scipy import ndimage
 from cmlptr_geo.core.patch import Layer, Patch, Window
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.fusion import Fusion, Plan
-from cmlptr_geo.method.calibration.coregistration import REACHES
+from cmlptr_geo.method.calibration.coregistration import SEARCH_RADII
+from cmlptr_geo.method.calibration.model import LocalEstimate
 from cmlptr_geo.method.calibration.scene import calibrate
 from cmlptr_geo.method.tile import WHOLE, SceneModel, fuse_patch
 from cmlptr_geo.quality.degrading import coarsened, degraded, inside
+
+_Two = tuple[float, float]
 
 # Pixels of the degraded cube, along a window and in all.
 _WANTED_SIDE, _LEAST_SIDE = 24, 4
@@ -25,6 +28,8 @@ _LEAST_REDUCTION = 2.0
 # Bounds on what is read: a window's side in coarse and in fine pixels, and fine pixels in all.
 _COARSE_SIDE, _FINE_SIDE, _FINE_PIXELS = (48, 112), 900, 2_500_000
 _MOST_WINDOWS = 6
+_PART_SIDE = 24  # coarse pixels
+_FLAT = 0.5  # of the error of upsampling in the whole test
 _ROUNDING = 1e-6  # of the cube's largest value
 
 
@@ -33,12 +38,14 @@ class Untestable(Exception):
 
 
 @dataclass(frozen=True)
-class Trial:
-    """RMS errors in each band of the cube, NaN in bad ones."""
+class WaldTest:
+    """RMS errors in each band of the cube, NaN in bad ones; and both in the worst part."""
 
     reduction: float
     fused: np.ndarray
     upsampled: np.ndarray
+    worst: tuple[float, float] = math.nan, math.nan
+    worst_at: tuple[float, float] = math.nan, math.nan  # its middle, as an output row and column
 
 
 @dataclass(frozen=True)
@@ -47,47 +54,77 @@ class _Place:
 
     cube: Layer
     dates: tuple[Layer, ...]
+    origin: tuple[float, float]  # of the cube's first pixel, in output pixels
 
     @property
     def valid(self) -> np.ndarray:
         return np.isfinite(self.cube.values).any(0)
 
 
-def run_trial(fusion: Fusion, sample: Sequence[Patch]) -> Trial:
+def run_wald_test(fusion: Fusion, sample: Sequence[Patch]) -> WaldTest:
     """The degraded pair is calibrated afresh, so that nothing is learnt from the truth."""
     plan, model = fusion.plan, fusion.calibration.model
-    read = (plan.pair.patches([window], fusion.margin)[0] for window in _windows(plan, sample))
+    read = (
+        plan.pair.patches([window], fusion.margin)[0]
+        for window in _windows(plan, fusion.calibration.places)
+    )
     places = [place for patch in read if (place := _on_the_cubes_grid(model, patch))]
     step = _reduction(places, plan.pair.ratio)
     places = [place for place in places if min(np.divide(place.valid.shape, step)) >= 2]
     patches = [_reduced(model, place, plan, step, sample[0]) for place in places]
-    settings = replace(plan.settings, register=False, fill_gaps=False)
+    settings = replace(plan.settings, register=False, repair=False, fill_gaps=False)
     try:
         inputs = replace(
             plan.inputs, date_bands=tuple(plan.pair.date_bands[d] for d in model.sharpeners)
         )
         inputs = replace(inputs, date_names=inputs.date_names[: len(inputs.date_bands)])
-        reduced_model = calibrate(patches, inputs, settings, fusion.tuning, REACHES[-1]).model
+        reduced_model = calibrate(patches, inputs, settings, fusion.tuning, SEARCH_RADII[-1]).model
     except CmlptrError:
         raise Untestable("the two images have too little in common once degraded") from None
 
     squares, counts = np.zeros((2, plan.band_count)), np.zeros(plan.band_count)
+    parts = []
     for place, patch in zip(places, patches, strict=True):
         results = fuse_patch(reduced_model, patch, WHOLE), _cubic(patch.coarse, place.cube)
         errors = np.stack(results) - place.cube.values
         scored = np.isfinite(errors).all(0)
         squares += np.square(errors, dtype=float).sum((2, 3), where=scored)
         counts += scored.sum((1, 2))
+        parts += _parts(np.where(scored, errors, np.nan), place, plan.pair.ratio)
     if not counts.any():
         raise Untestable("no pixel keeps its data once degraded")
     fused, upsampled = np.sqrt(squares / np.where(counts, counts, np.nan))
     if np.nanmax(upsampled) <= _ROUNDING * fusion.calibration.peak:
         raise Untestable("the cube has no detail to restore")
-    return Trial(math.sqrt(math.prod(step)), fused, upsampled)
+    # On flat ground both errors are noise, and their ratio says nothing.
+    least = _FLAT * np.sqrt(np.nanmean(upsampled**2))
+    worst = max(parts, key=lambda part: part[0][0] / max(part[0][1], least), default=())
+    return WaldTest(math.sqrt(math.prod(step)), fused, upsampled, *worst)
 
 
-def _windows(plan: Plan, sample: Sequence[Patch]) -> list[Window]:
-    """A few large windows that do not overlap, where the sample found data."""
+def _parts(
+    errors: np.ndarray, place: _Place, ratio: tuple[float, float]
+) -> list[tuple[_Two, _Two]]:
+    """From (2, B, h, w) errors: both RMS values and the middle of each part that has data."""
+    edges = (
+        np.linspace(0, size, max(size // _PART_SIDE, 1) + 1).astype(int)
+        for size in errors.shape[2:]
+    )
+    parts = []
+    for rows, cols in product(*map(pairwise, edges)):
+        own = errors[:, :, slice(*rows), slice(*cols)]
+        if np.isfinite(own[0]).any(0).mean() > 0.5:
+            fused, upsampled = np.sqrt(np.nanmean(np.square(own, dtype=float), (1, 2, 3))).tolist()
+            row, col = (place.origin + np.mean([rows, cols], axis=1) * ratio).tolist()
+            parts.append(((fused, upsampled), (row, col)))
+    return parts
+
+
+def _windows(plan: Plan, places: Sequence[LocalEstimate]) -> list[Window]:
+    """A few large windows that do not overlap, where the sample found data.
+
+    Up to half of them hold its unusual places.
+    """
     ratio = max(plan.pair.ratio)
     side = min(ratio * np.clip(_WANTED_SIDE * ratio, *_COARSE_SIDE), max(_FINE_SIDE, 14 * ratio))
     axes = []
@@ -96,35 +133,35 @@ def _windows(plan: Plan, sample: Sequence[Patch]) -> list[Window]:
         edges = np.linspace(span.start, span.stop, count + 1).round().astype(int).tolist()
         axes.append([slice(*pair) for pair in pairwise(edges)])
 
-    def touched(axis: list[slice], lines: np.ndarray) -> list[int]:
-        shares = np.array([np.mean((lines >= span.start) & (lines < span.stop)) for span in axis])
-        return np.flatnonzero(shares >= 0.8 * shares.max()).tolist()
+    def touched(axis: list[slice], own: slice) -> list[int]:
+        shared = np.array([min(span.stop, own.stop) - max(span.start, own.start) for span in axis])
+        return np.flatnonzero(shared >= 0.8 * shared.max()).tolist()
 
-    cells = sorted(
-        {
-            (row, col)
-            for patch in sample
-            for row in touched(axes[0], patch.fine[0].rows)
-            for col in touched(axes[1], patch.fine[0].cols)
-        }
-    )
+    def cells(chosen: Iterable[LocalEstimate]) -> list[tuple[int, ...]]:
+        found = (cell for place in chosen for cell in product(*map(touched, axes, place.window)))
+        return list(dict.fromkeys(found))
+
     count = int(np.clip(_FINE_PIXELS // side**2, 1, _MOST_WINDOWS))
-    chosen = np.unique(((np.arange(count) + 0.5) * len(cells) / count).astype(int))
-    return [(axes[0][cells[index][0]], axes[1][cells[index][1]]) for index in chosen]
+    unusual = cells(place for place in places if place.unusual)[: count // 2]
+    others, count = sorted(set(cells(places)) - set(unusual)), count - len(unusual)
+    spread = np.unique(((np.arange(count) + 0.5) * len(others) / count).astype(int))
+    taken = unusual + [others[index] for index in spread if others]
+    return [(axes[0][row], axes[1][col]) for row, col in taken]
 
 
 def _on_the_cubes_grid(model: SceneModel, patch: Patch) -> _Place | None:
-    """The shift is undone on the way. None if the images have no data in common here."""
+    """With the shift and the cube's flaws undone. None if the images share no data here."""
     if (seen := model.observe(patch)) is None:
         return None
-    cube, dates = model.sensors.geometry.over(patch.coarse, patch.fine[0]).values, []
-    for date, stack in zip(model.sensors.dates, model.stacks(patch), strict=True):
+    recorded, dates = model.observation.geometry.over(patch.coarse, patch.fine[0]), []
+    cube = model.observation.restored(recorded.values, seen)
+    for date, stack in zip(model.observation.dates, model.stacks(patch), strict=True):
         scaling, (bands, valid) = date.bands.scaling, date.bands(stack.values)
         dates.append(np.full((len(stack.values), *cube.shape[1:]), np.nan, np.float32))
         dates[-1][scaling.used] = degraded(
-            seen.sampling, np.where(valid, scaling.restored(bands), np.nan)
+            seen.degradation, np.where(valid, scaling.restored(bands), np.nan)
         )
-    valid = inside(seen.sampling) & np.isfinite(np.concatenate(dates)).any(0) & seen.cube_valid
+    valid = inside(seen.degradation) & np.isfinite(np.concatenate(dates)).any(0) & seen.cube_valid
     if not valid.any():
         return None
     (box,) = ndimage.find_objects(valid.astype(np.uint8))
@@ -138,7 +175,8 @@ def _on_the_cubes_grid(model: SceneModel, patch: Patch) -> _Place | None:
         Layer(np.where(valid, values, np.float32(np.nan))[:, *box], rows, cols, (1, 1))
         for values in (cube, *dates)
     )
-    return _Place(cube_layer, tuple(layers))
+    origin = recorded.rows[box[0].start], recorded.cols[box[1].start]
+    return _Place(cube_layer, tuple(layers), origin)
 
 
 def _reduction(places: Sequence[_Place], ratio: tuple[float, float]) -> tuple[float, float]:
@@ -163,9 +201,9 @@ def _reduced(
         layers = [finest]
         for values, sharpener, layer in zip(others, sharpeners, like.dates[date][1:], strict=True):
             own = min(layer.step[0], step[0]), min(layer.step[1], step[1])
-            layers.append(coarsened(values, sharpener.sensors.geometry.psf, layer.step, own))
+            layers.append(coarsened(values, sharpener.observation.geometry.psf, layer.step, own))
         dates.append(tuple(layers))
-    cube = coarsened(place.cube, model.sensors.geometry.psf, plan.pair.ratio, step)
+    cube = coarsened(place.cube, model.observation.geometry.psf, plan.pair.ratio, step)
     return Patch(cube, dates[0], tuple(dates[1:]))
 
 

@@ -14,7 +14,7 @@ from affine import Affine
 from cmlptr_geo.core.arrays.labelled import bands_of, label
 from cmlptr_geo.core.bands import FWHM_PER_SIGMA, Bands
 from cmlptr_geo.errors import CmlptrError, CmlptrWarning
-from cmlptr_geo.method.solver.operators import SeparableOperator, blur_matrix, mix
+from cmlptr_geo.method.solver.operators import SeparableOperator, blur_matrix, mode_product
 
 _TILE = 256
 _NEGLIGIBLE = 1e-4
@@ -126,8 +126,8 @@ def _response(bands: Bands, index: int, wavelengths: np.ndarray) -> np.ndarray:
 
 def _integrate(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     known = np.isfinite(values)
-    fine = mix(weights, np.where(known, values, 0))
-    fine[mix(weights, ~known) > 0] = np.nan
+    fine = mode_product(weights, np.where(known, values, 0))
+    fine[mode_product(weights, ~known) > 0] = np.nan
     return fine
 
 

@@ -50,10 +50,6 @@ class InputImage:
     def files(self) -> tuple[Path, ...]:
         return self.reader.files
 
-    @property
-    def tile_grids(self) -> tuple[Grid, ...]:
-        return tuple(tile.grid for tile in self.tiles or [self])
-
     def read(self, windows: Sequence[Window]) -> list[np.ndarray | None]:
         """The values of each window, now; None for an empty one."""
         found = iter(self.reader.read_many([w for w in windows if not is_empty(w)]))

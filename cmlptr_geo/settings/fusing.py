@@ -53,6 +53,7 @@ class FuseSettings(Settings):
         most=8,
     )
     register: bool = setting(True, "Co-register the cube to the fine image.")
+    repair: bool = setting(True, "Remove the cube's spikes, dead columns and stripes.")
     tile: int | None = setting(
         None,
         "Side of a tile, in fine pixels. By default it follows the memory limit.",

@@ -10,7 +10,9 @@ from tests.scenes import make_scene, rms_error, upsampled
 
 
 def geometry(hsi, msi):
-    return fusion.prepare(fusion.plan(hsi, msi, FuseSettings())).calibration.model.sensors.geometry
+    return fusion.prepare(
+        fusion.plan(hsi, msi, FuseSettings())
+    ).calibration.model.observation.geometry
 
 
 def seen_at(scene, shift, sigma=1.27):

@@ -72,13 +72,10 @@ def test_a_change_is_flagged_and_spoils_nothing_else(scene, fused, change):
     assert error[CHANGED].mean() > 2 * error[~CHANGED].mean()
 
 
-@pytest.mark.parametrize("side", [120, 480], ids=["in the sample", "outside it"])
+@pytest.mark.parametrize("side", [120, 480], ids=["a scene that is its own sample", "a larger one"])
 def test_a_rare_absorption_keeps_its_depth(side):
     scene = make_scene((side, side), bands=60, noise=0.003)
     band, patch = 24, np.s_[68:71, 68:71] if side > 120 else np.s_[20:23, 20:23]
-    plan = fusion.plan(scene.hsi, scene.msi, FuseSettings())
-    sampled = any(3 * patch[0].start in part.fine[0].rows for part in plan.sample(1))
-    assert sampled == (side == 120)
     hsi = scene.hsi.copy()
     hsi[band, *patch] -= 0.03
     plain, marked = (cg.fuse(cube, scene.msi)[[band]] for cube in (scene.hsi, hsi))

@@ -50,7 +50,7 @@ def test_a_response_moves_from_its_declared_centre_and_stays_non_negative(scene)
     made = fusion.prepare(fusion.plan(scene.hsi, msi, FuseSettings()))
     centres = [centre for centre, _ in FINE_BANDS]
     np.testing.assert_allclose(of_bands(made.cube(), "centre_nm"), centres, atol=6)
-    assert made.calibration.model.sensors.dates[0].responses.matrix.min() >= 0
+    assert made.calibration.model.observation.dates[0].responses.matrix.min() >= 0
 
 
 def test_a_given_response_is_kept(scene, tmp_path):

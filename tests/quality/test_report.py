@@ -165,7 +165,7 @@ def test_bounds_without_data_leave_out_the_pictures(scene, tmp_path):
 def test_colours_follow_the_cubes_range(scene, tmp_path, low, high, titles):
     within = (scene.hsi.wavelength > low) & (scene.hsi.wavelength < high)
     page = report(tmp_path, scene.hsi[within], scene.msi)
-    assert re.search(titles, page.text) and "a guide only" in page.text
+    assert re.search(titles, page.text) and "used for detail only" in page.text
 
 
 def test_one_unlabelled_fine_band_and_an_unapplied_shift(scene, tmp_path):

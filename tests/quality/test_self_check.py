@@ -11,7 +11,7 @@ import cmlptr_geo as cg
 from cmlptr_geo import fusion
 from cmlptr_geo.align.pair import Pair
 from cmlptr_geo.core.patch import Layer
-from cmlptr_geo.method.spatial.sampling import Geometry
+from cmlptr_geo.method.spatial.degradation import Geometry
 from cmlptr_geo.quality import consistency, reduced_scale
 from cmlptr_geo.quality.degrading import coarsened
 from cmlptr_geo.settings import FuseSettings
@@ -52,9 +52,8 @@ def test_the_trial_agrees_with_one_made_by_hand(scene, check):
     cubic = [ndimage.map_coordinates(band, places, mode="nearest") for band in hsi.values]
     assert check.upsampled_error == pytest.approx(rms_error(cubic, truth), rel=0.05)
     fused = fusion.prepare(fusion.plan(scene.hsi, scene.msi, FuseSettings()))
-    tested = rms_error(reduced_scale.run_trial(fused, fused.sample).fused, 0)
-    assert tested == pytest.approx(rms_error(cg.fuse(hsi, msi), truth), rel=0.25)
-    assert tested <= check.fused_error < 2 * rms_error(fused.cube(), scene.truth)
+    assert check.fused_error == pytest.approx(rms_error(cg.fuse(hsi, msi), truth), rel=0.25)
+    assert check.fused_error <= check.expected_error < 2 * rms_error(fused.cube(), scene.truth)
 
 
 def test_the_misfit_is_no_more_than_the_noise(scene, check):
@@ -73,7 +72,8 @@ def test_a_result_too_bright_by_a_tenth_misfits_both_inputs_by_that(scene, monke
 def test_fusion_that_truly_loses_to_upsampling_is_warned_of():
     scene = make_scene((120, 120), ratio=2, materials=6)
     poor = {"method": "paper", "rank": 1}
-    fused = cg.fuse(scene.hsi, scene.msi, **poor)
+    with pytest.warns(cg.CmlptrWarning, match="likely to be worse than cubic upsampling"):
+        fused = cg.fuse(scene.hsi, scene.msi, **poor)
     assert rms_error(fused, scene.truth) > rms_error(upsampled(scene), scene.truth)
     with pytest.warns(cg.CmlptrWarning, match="does not beat cubic upsampling") as caught:
         check = cg.self_check(scene.hsi, scene.msi, **poor)

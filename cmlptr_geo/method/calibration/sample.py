@@ -1,4 +1,8 @@
-"""Chooses the bounded sample, spread over the scene and the same for any tiling."""
+"""Chooses the bounded calibration sample, which is the same for any tiling and any bounds.
+
+Some windows are spread over the scene, as tie points and for its usual ground. The others are the
+places whose spectra are least like those: a town in a forest, a mine, a flooded field.
+"""
 
 from __future__ import annotations
 
@@ -9,8 +13,9 @@ from itertools import pairwise, product
 import numpy as np
 
 from cmlptr_geo.core.patch import Patch, Window
+from cmlptr_geo.method.calibration.scan import BandReader, Scan
 
-Reader = Callable[[Sequence[Window], int], list[Patch]]
+PatchReader = Callable[[Sequence[Window], int], list[Patch]]
 Place = tuple[int, int]
 
 _WHOLE_SCENE = 160_000  # fine pixels
@@ -18,15 +23,73 @@ _PER_AXIS = 4
 _MOST_SIDE = 1800  # fine pixels, of the windows laid edge to edge
 _SCOUT_SIDE = 800  # fine pixels
 _MOST_TRIED = 250
+_MOST_UNUSUAL = 0.75  # as a share of the spread windows
+
+
+def with_unusual_places(
+    spread: Sequence[Patch],
+    read: PatchReader,
+    read_bands: BandReader,
+    area: Window,
+    ratio: float,
+    search_radius: float,
+) -> tuple[list[Patch], list[float]]:
+    """The sample, in which unusual patches replace some `spread` ones; and each one's novelty."""
+    side, windows = _window_side(area, ratio), [patch.window for patch in spread]
+    if not spread or all(span.stop - span.start <= side for span in area):
+        return list(spread), [0.0] * len(spread)
+    scan = Scan(read_bands, area, side, [patch.coarse for patch in spread])
+    wanted, unusual = int(_MOST_UNUSUAL * _windows_per_axis(side) ** 2), list[tuple[Patch, float]]()
+    # Some of them may lie where the fine image has no data, so there is a second round.
+    for _ in range(2):
+        chosen = scan.take(wanted - len(unusual), windows)
+        patches = read([window for window, _ in chosen], _margin(search_radius, ratio))
+        gains = (gain for _, gain in chosen)
+        unusual += [
+            both for both in zip(patches, gains, strict=True) if _has_data(both[0]).mean() > 0.25
+        ]
+    kept = max(len(spread) - len(unusual), math.ceil(len(spread) / 2))
+    taken = [*((spread[index], 0.0) for index in _far_apart(windows, kept)), *unusual]
+    return [patch for patch, _ in taken], [gain for _, gain in taken]
+
+
+def _far_apart(windows: Sequence[Window], count: int) -> list[int]:
+    """The indices of `count` windows, each as far as can be from those before it."""
+    corners, chosen = np.array([[span.start for span in window] for window in windows]), [0]
+    while len(chosen) < count:
+        distances = np.linalg.norm(corners[:, None] - corners[chosen], axis=2)
+        chosen.append(int(distances.min(1).argmax()))
+    return sorted(chosen)
+
+
+def _window_side(area: Window, ratio: float) -> float:
+    """In fine pixels: about 32 coarse ones, or the whole of a small scene."""
+    sizes = [span.stop - span.start for span in area]
+    if math.prod(sizes) <= _WHOLE_SCENE and max(sizes) <= 160 * ratio:
+        return max(sizes)
+    return max(min(32 * ratio, 384), 14 * ratio, 64)
+
+
+def _windows_per_axis(side: float) -> int:
+    """At a very large ratio each window has many fine pixels, so there are fewer windows."""
+    return int(np.clip(_MOST_SIDE // side, 2, _PER_AXIS))
+
+
+def _margin(search_radius: float, ratio: float) -> int:
+    return math.ceil((search_radius + 1) * ratio)
 
 
 def draw(
-    read: Reader, area: Window, ratio: float, reach: float, first: list[Patch] | None = None
+    read: PatchReader,
+    area: Window,
+    ratio: float,
+    search_radius: float,
+    first: list[Patch] | None = None,
 ) -> list[Patch]:
     """Patches of `area` in which both images have data. Empty if there is no such place.
 
-    The cube reaches `reach` of its pixels past each. The first, evenly spread patches are added to
-    `first`, with data or not.
+    The cube extends `search_radius` of its pixels past each. The first, evenly spread patches are
+    added to `first`, with data or not.
     """
 
     def recording(windows: Sequence[Window], margin: int) -> list[Patch]:
@@ -35,7 +98,7 @@ def draw(
             first.extend(patches)
         return patches
 
-    sample = _Sample(recording, area, ratio, reach)
+    sample = _Sample(recording, area, ratio, search_radius)
     for count in (sample.per_axis, 2 * sample.per_axis):
         sample.take(sample.lattice(count))
     if not sample.found:
@@ -49,17 +112,13 @@ def draw(
 class _Sample:
     """The area, cut into windows of about 32 coarse pixels a side, and those read so far."""
 
-    def __init__(self, read: Reader, area: Window, ratio: float, reach: float) -> None:
-        sizes = [span.stop - span.start for span in area]
-        side = max(min(32 * ratio, 384), 14 * ratio, 64)
-        if math.prod(sizes) <= _WHOLE_SCENE and max(sizes) <= 160 * ratio:
-            side = max(sizes)
-        self._read, self._margin = read, math.ceil((reach + 1) * ratio)
+    def __init__(self, read: PatchReader, area: Window, ratio: float, search_radius: float) -> None:
+        side = _window_side(area, ratio)
+        self._read, self._margin = read, _margin(search_radius, ratio)
         self._spans = [_cut(span, side) for span in area]
         self._scouted = max(1, int(_SCOUT_SIDE // side))
         self._tried: set[Place] = set()
-        # At a very large ratio each window has many fine pixels, so there are fewer windows.
-        self.per_axis = int(np.clip(_MOST_SIDE // side, 2, _PER_AXIS))
+        self.per_axis = _windows_per_axis(side)
         self.found: dict[Place, tuple[float, Patch]] = {}
 
     @property

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -11,54 +11,44 @@ import numpy as np
 from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.core.patch import Layer, Patch
 from cmlptr_geo.method.calibration.coregistration import (
-    Registration,
     aligned,
     coregister,
     with_free_psf,
 )
+from cmlptr_geo.method.calibration.cube_sample import (
+    LEAST_PIXELS,
+    CubeSample,
+    NothingShared,
+    PairMetadata,
+)
+from cmlptr_geo.method.calibration.model import Calibration, SampleWindow, fit_model
 from cmlptr_geo.method.calibration.radiometry import fit_dates
-from cmlptr_geo.method.calibration.survey import LEAST_PIXELS, Inputs, NothingShared, Survey
-from cmlptr_geo.method.guided.learning import Radiometry
-from cmlptr_geo.method.guided.method import GuidedMethod
 from cmlptr_geo.method.guided.observed import Observed
 from cmlptr_geo.method.numerics.filters import high_pass
-from cmlptr_geo.method.numerics.statistics import least_squares, thinned
+from cmlptr_geo.method.numerics.statistics import least_squares
 from cmlptr_geo.method.numerics.tuning import Tuning
-from cmlptr_geo.method.observation import Sensors
-from cmlptr_geo.method.paper import PaperMethod
-from cmlptr_geo.method.solver.operators import mix
-from cmlptr_geo.method.spatial.sampling import Geometry
+from cmlptr_geo.method.observation import ObservationModel
+from cmlptr_geo.method.solver.operators import mode_product
 from cmlptr_geo.method.spectral.noise import fine_noise
-from cmlptr_geo.method.spectral.srf import Declared
+from cmlptr_geo.method.spectral.srf import DeclaredSrfs
 from cmlptr_geo.method.tile import SceneModel, stacked
 from cmlptr_geo.settings import FuseSettings
 
 _SHARPENING_WINDOWS = 4
-# Below this share of the cube's detail explained, the result is little sharper than the cube.
-_WEAK = 0.25
-
-
-@dataclass(frozen=True)
-class Calibration:
-    model: SceneModel
-    fine_bands: Bands  # those of the leading date that the model uses, in its order
-    fine_noise: np.ndarray  # theirs, standardised
-    measured: Geometry | None  # applied or not; None if it could not be estimated
-    step: tuple[float, float]  # the size of a coarse pixel, in fine ones
-    spectra: np.ndarray  # (all the cube's bands, n): some of the sample's, the brightest too
-    warnings: tuple[str, ...]
-
-    @property
-    def peak(self) -> float:
-        return float(np.nanmax(np.abs(self.spectra)))
 
 
 def calibrate(
-    patches: Sequence[Patch], inputs: Inputs, settings: FuseSettings, tuning: Tuning, reach: int
+    patches: Sequence[Patch],
+    inputs: PairMetadata,
+    settings: FuseSettings,
+    tuning: Tuning,
+    search_radius: int,
+    novelty: Sequence[float] = (),
 ) -> Calibration:
     """Sharpen each date's coarser layers first, each as if it were a small cube.
 
-    `reach` is how far to search for the cube, in its own pixels.
+    `search_radius` is how far to search for the cube, in its own pixels. `novelty` says how
+    unusual each patch's spectra are, as `Scan` measures that.
     """
     if not patches:
         raise inputs.nothing_shared()
@@ -83,15 +73,27 @@ def calibrate(
         sharpeners[date] = models
         dates.append(fines)
     inputs = replace(inputs, date_bands=tuple(inputs.date_bands[date] for date in sharpeners))
-    result = _fit([patch.coarse for patch in patches], dates, inputs, settings, tuning, reach)
+    result = _fit(
+        [patch.coarse for patch in patches], dates, inputs, settings, tuning, search_radius, novelty
+    )
     model = replace(result.model, sharpeners=sharpeners)
-    return replace(result, model=model, warnings=(*warnings, *result.warnings))
+    # Sharpened bands echo the finest ones, which hides their noise. Their sharpeners saw it.
+    noise = np.full(sum(map(len, inputs.date_bands[0])), np.nan)
+    starts = np.cumsum([len(bands) for bands in inputs.date_bands[0]])
+    for start, sharpener in zip(starts, sharpeners[0], strict=False):
+        own = sharpener.observation
+        noise[start + own.cube.used] = own.noise.sigma * own.cube.spread
+    noise = noise[model.observation.dates[0].bands.scaling.used]
+    noise = np.where(np.isnan(noise), result.native_noise, noise)
+    return replace(result, model=model, native_noise=noise, warnings=(*warnings, *result.warnings))
 
 
-def best_date(patches: Sequence[Patch], inputs: Inputs, among: Sequence[int], reach: int) -> int:
+def best_date(
+    patches: Sequence[Patch], inputs: PairMetadata, among: Sequence[int], search_radius: int
+) -> int:
     """The date whose finest bands agree best with the cube; of equals, the first."""
-    survey = Survey([patch.coarse for patch in patches], inputs, reach)
-    return max(among, key=lambda date: survey.agreement([p.dates[date][0] for p in patches]))
+    cube_sample = CubeSample([patch.coarse for patch in patches], inputs, search_radius)
+    return max(among, key=lambda date: cube_sample.agreement([p.dates[date][0] for p in patches]))
 
 
 def _sharpened(
@@ -102,7 +104,7 @@ def _sharpened(
     for index in range(1, len(bands)):
         pairs = [(fine, layers[index]) for fine, layers in zip(fines, sample, strict=True)]
         label = f"{name} ({', '.join(bands[index].names)})"
-        inputs = Inputs(label, bands[index], (name,), (bands[:index],))
+        inputs = PairMetadata(label, bands[index], (name,), (bands[:index],))
         known = [pair for pair in pairs if all(np.isfinite(layer.values).any() for layer in pair)]
         if not known:
             raise inputs.nothing_shared()
@@ -118,7 +120,7 @@ def _for_one_sensor(tuning: Tuning, date: int) -> Tuning:
     Those of further dates count for less, and are sharpened linearly.
     """
     plain = replace(
-        tuning, field_gain=0, change_threshold=0, attenuation=0, blind_caution=0, positive=False
+        tuning, field_gain=0, change_threshold=0, attenuation=0, blind_blend=0, positive=False
     )
     plain = replace(plain, context=2, edge_rounds=1, local_components=3, prior_steps=0)
     if date:
@@ -131,103 +133,70 @@ def _for_one_sensor(tuning: Tuning, date: int) -> Tuning:
 def _fit(
     cubes: Sequence[Layer],
     dates: Sequence[Sequence[Layer]],
-    inputs: Inputs,
+    inputs: PairMetadata,
     settings: FuseSettings,
     tuning: Tuning,
-    reach: int,
+    search_radius: int,
+    novelty: Sequence[float] = (),
 ) -> Calibration:
-    """With no `reach`, the cube is a coarser layer of the fine image itself."""
+    """With no `search_radius`, the cube is a coarser layer of the fine image itself."""
     bands = [reduce(Bands.joined, layers) for layers in inputs.date_bands]
-    survey = Survey(cubes, inputs, reach)
-    found, pairs = coregister(survey, dates[0], settings, tuning)
+    cube_sample = CubeSample(cubes, inputs, search_radius, settings.repair and search_radius > 0)
+    found = coregister(cube_sample, dates[0], settings, tuning)
     placed = [
         found.bands,
-        *(aligned(survey, fines, found.geometry, settings.register) for fines in dates[1:]),
+        *(aligned(cube_sample, fines, found.geometry, settings.register) for fines in dates[1:]),
     ]
     declared = [
-        Declared.of(names.take(own.scaling.used), survey.wavelength, settings.srf is not None)
-        if reach
-        else Declared.unrelated(len(own.shifts), len(survey.wavelength))
+        DeclaredSrfs.of(
+            names.take(own.scaling.used), cube_sample.wavelength, settings.srf is not None
+        )
+        if search_radius
+        else DeclaredSrfs.unrelated(len(own.shifts), len(cube_sample.wavelength))
         for names, own in zip(bands, placed, strict=True)
     ]
-    field = found.field and replace(found.field, of_cube=found.field.of_cube @ survey.axes)
-    sensors = Sensors(survey.scaling, survey.noise, found.geometry, field, (), settings.fill_gaps)
-    sensors = fit_dates(survey, sensors, list(zip(placed, declared, dates, strict=True)), tuning)
+    restoration = found.restoration
+    if field := restoration.field:
+        restoration = replace(
+            restoration, field=replace(field, of_cube=field.of_cube @ cube_sample.axes)
+        )
+    observation = ObservationModel(
+        cube_sample.scaling, cube_sample.noise, found.geometry, restoration, (), settings.fill_gaps
+    )
+    observation = fit_dates(
+        cube_sample, observation, list(zip(placed, declared, dates, strict=True)), tuning
+    )
     if found.exact:
-        geometry = with_free_psf(survey, pairs, found, sensors.dates[0].responses.matrix)
-        sensors, found = replace(sensors, geometry=geometry), replace(found, measured=geometry)
-    parts = (sensors.observe(cube, fines) for cube, *fines in zip(cubes, *dates, strict=True))
-    if not (seen := [part for part in parts if part]):
+        geometry = with_free_psf(
+            cube_sample, dates[0], found, observation.dates[0].responses.matrix
+        )
+        observation, found = (
+            replace(observation, geometry=geometry),
+            replace(found, measured=geometry),
+        )
+    windows = [
+        SampleWindow(cube, fines[0], seen, gain)
+        for cube, gain, *fines in zip(cubes, novelty or [0.0] * len(cubes), *dates, strict=True)
+        if (seen := observation.observe(cube, fines))
+    ]
+    if not windows:
         raise inputs.nothing_shared()
-    noise = _fine_noise(sensors, seen, len(inputs.date_bands[0][0]))
-    if not reach:
+    noise = _fine_noise(observation, [w.seen for w in windows], len(inputs.date_bands[0][0]))
+    if not search_radius:
         # Among so few bands, real detail would pass for noise. The larger pixels of a sensor are
         # taken to be no noisier than its small ones.
         fine, cube = (
-            np.hypot(each.mean / each.spread, 1) for each in (found.bands.scaling, sensors.cube)
+            np.hypot(each.mean / each.spread, 1) for each in (found.bands.scaling, observation.cube)
         )
-        sigma = np.minimum(sensors.noise.sigma, np.median(noise / fine) * cube)
-        sensors = replace(sensors, noise=replace(sensors.noise, sigma=sigma))
-    return _with_method(sensors, seen, noise, found, inputs, settings, tuning)
+        sigma = np.minimum(observation.noise.sigma, np.median(noise / fine) * cube)
+        observation = replace(observation, noise=replace(observation.noise, sigma=sigma))
+    result = fit_model(observation, windows, noise, found, inputs, settings, tuning)
+    return replace(result, faults=cube_sample.faults)
 
 
-def _with_method(
-    sensors: Sensors,
-    seen: Sequence[Observed],
-    noise: np.ndarray,
-    found: Registration,
-    inputs: Inputs,
-    settings: FuseSettings,
-    tuning: Tuning,
-) -> Calibration:
-    bands, warnings = reduce(Bands.joined, inputs.date_bands[0]), list(found.warnings)
-    cube, leader = sensors.cube, sensors.dates[0]
-    spectra = cube.restored(np.hstack([part.cube[:, part.cube_valid] for part in seen]))
-    method: GuidedMethod | PaperMethod
-    if settings.method == "paper":
-        method = PaperMethod.fit(sensors, spectra, noise, settings.rank)
-        own = np.column_stack([method.basis, np.zeros(len(spectra))])
-    else:
-        responses, zero = leader.responses, -cube.mean / cube.spread
-        dark = responses.matrix @ zero + responses.offset
-        measuring = responses.matrix[responses.measuring]
-        radiometry = Radiometry(measuring, zero, dark, sensors.noise, noise, _relevance(sensors))
-        method = GuidedMethod.fit(seen, radiometry, settings.rank, tuning)
-        if found.measured and min(method.explained, 2.5 * method.kept) < _WEAK:
-            warnings.append(
-                f"the result is smooth: {inputs.date_names[0]} explains {method.explained:.0%} of "
-                f"the detail between the pixels of {inputs.cube_name}, and about {method.kept:.0%} "
-                "of its own finest detail is used; a fine image nearer in date may do better"
-            )
-        own = np.column_stack([cube.spread[:, None] * method.subspace.synthesis, cube.mean])
-
-    def in_all_bands(values: np.ndarray) -> np.ndarray:
-        result = np.full((len(inputs.cube_bands), values.shape[1]), np.nan, np.float32)
-        result[cube.used] = values
-        return result
-
-    brightest = spectra[:, [np.abs(spectra).max(0).argmax()]]
-    lost = _lost(inputs.cube_name, inputs.cube_bands, cube.used, "become flagged nodata")
-    lost += _lost(inputs.date_names[0], bands, leader.bands.scaling.used, "not used")
-    return Calibration(
-        SceneModel(sensors, method, settings.gamma, in_all_bands(own), {0: ()}),
-        bands.take(leader.bands.scaling.used),
-        noise,
-        found.measured,
-        seen[0].sampling.step,
-        in_all_bands(np.hstack([brightest, thinned(spectra, 2000)])),
-        (*warnings, *lost),
-    )
-
-
-def _relevance(sensors: Sensors) -> np.ndarray:
-    gains = np.sqrt(np.maximum([date.weight - 1 for date in sensors.dates], 1e-3))
-    return np.repeat(gains / gains.max(), [len(date.bands.shifts) for date in sensors.dates])
-
-
-def _fine_noise(sensors: Sensors, seen: Sequence[Observed], finest: int) -> np.ndarray:
-    """Of the leading date. Its noise would show, blurred, as a misfit, and that bounds it."""
-    used = sensors.dates[0].bands.scaling.used
+def _fine_noise(observation: ObservationModel, seen: Sequence[Observed], finest: int) -> np.ndarray:
+    """The (M,) noise of the reference date, at most what its misfit to the cube allows."""
+    used = observation.dates[0].bands.scaling.used
     noise = fine_noise([(part.fine[: len(used)], part.plain) for part in seen])
     # Bands sharpened by the finest ones echo those, which would hide their noise.
     if 0 < (count := int((used < finest).sum())) < len(used):
@@ -236,8 +205,8 @@ def _fine_noise(sensors: Sensors, seen: Sequence[Observed], finest: int) -> np.n
         [
             high_pass(maps, part.clean)[:, part.clean]
             for maps in (
-                mix(sensors.dates[0].responses.matrix, part.cube),
-                part.sampling.degrade(part.fine[: len(used)]),
+                mode_product(observation.dates[0].responses.matrix, part.cube),
+                part.degradation.degrade(part.fine[: len(used)]),
             )
         ]
         for part in seen
@@ -247,17 +216,6 @@ def _fine_noise(sensors: Sensors, seen: Sequence[Observed], finest: int) -> np.n
         return noise
     left = np.square(blurred - least_squares(expected, blurred) @ expected).mean(1) / 0.4
     passed = np.prod(
-        [np.square(psf.kernel.taps(np.zeros(1))[1]).sum() for psf in sensors.geometry.psf]
+        [np.square(psf.kernel.taps(np.zeros(1))[1]).sum() for psf in observation.geometry.psf]
     )
     return np.minimum(noise, np.sqrt(left / passed))
-
-
-def _lost(name: str, bands: Bands, used: np.ndarray, fate: str) -> list[str]:
-    if not len(lost := np.setdiff1d(np.flatnonzero(bands.good), used)):
-        return []
-    runs = np.split(lost, np.flatnonzero(np.diff(lost) > 1) + 1)
-    spans = (dict.fromkeys([bands.names[run[0]], bands.names[run[-1]]]) for run in runs)
-    return [
-        f"these bands of {name} are empty or constant, and {fate}: "
-        + ", ".join(map(" to ".join, spans))
-    ]

@@ -8,11 +8,11 @@ import numpy as np
 
 from cmlptr_geo.method.numerics.filters import (
     dilate,
-    energy,
     high_pass,
     local_max,
     local_mean,
     smooth,
+    sum_of_squares,
 )
 from cmlptr_geo.method.numerics.statistics import (
     MAD_TO_SIGMA,
@@ -20,12 +20,14 @@ from cmlptr_geo.method.numerics.statistics import (
     second_moment,
     weighted_median,
 )
-from cmlptr_geo.method.solver.operators import mix
-from cmlptr_geo.method.spatial.sampling import Sampling
+from cmlptr_geo.method.solver.operators import mode_product
+from cmlptr_geo.method.spatial.degradation import Degradation
 
 # Of a band's spread. A misfit below this is no sign of change, however clean the data.
 _LEAST_SIGMA = 0.007
 _COMPONENTS = 4
+_STANDS_OUT = 3.0  # in standard deviations of the ground's texture
+_SMALL = 0.3  # of a coarse pixel's footprint
 
 
 @dataclass(frozen=True)
@@ -56,9 +58,14 @@ class ChangeModel:
         Errors of gain grow with the values, and errors of geometry with the contrast.
         """
         scale = (1 / self.sigma).astype(np.float32).reshape(-1, *[1] * valid.ndim)
-        slack = np.maximum(energy(expected) / (2 * len(scale)), 1)
+        slack = np.maximum(sum_of_squares(expected) / (2 * len(scale)), 1)
         slack = np.maximum(slack, _contrast(expected, blurred, valid) / self.contrast)
-        return np.sqrt(energy((blurred - expected) * scale) / len(scale) / slack) * valid
+        size = np.sqrt(sum_of_squares((blurred - expected) * scale) / len(scale) / slack) * valid
+        if not (gross := size > (self.threshold or np.inf)).any():
+            return size
+        # Where all the ground has changed somewhat, as after a harvest, more is usual.
+        around = local_mean(size**2, valid & ~dilate(gross), 3)
+        return size / np.sqrt(np.maximum(around, 1))
 
     def suspects(self, size: np.ndarray, valid: np.ndarray) -> np.ndarray:
         """Around patches of 3 x 3 pixels beyond the threshold, and single ones far beyond it.
@@ -69,13 +76,13 @@ class ChangeModel:
         cores = (size > 4 * limit) | ((size > limit) & ~dilate(valid & (size <= limit)))
         return (size > 2) & (smooth(cores, 2) > 0)
 
-    def spoilt(self, size: np.ndarray, unknown: np.ndarray) -> np.ndarray:
+    def contaminated(self, size: np.ndarray, unknown: np.ndarray) -> np.ndarray:
         """Where a large misfit likely comes from the `unknown` share of a footprint."""
         texture = 2 * np.sqrt(self.contrast / np.square(self.sigma).sum())
         return (size > 1.5) & (unknown * texture > 0.7)
 
     def outline(
-        self, sampling: Sampling, misfit: np.ndarray, expected: np.ndarray, fine: np.ndarray
+        self, degradation: Degradation, misfit: np.ndarray, expected: np.ndarray, fine: np.ndarray
     ) -> np.ndarray:
         """The fine pixels that changed, from a misfit that is zero wherever it is usual.
 
@@ -83,20 +90,58 @@ class ChangeModel:
         and t the variance of the ground's own texture. The log odds of N(L, t) against N(0, t) are
         L (e - L / 2) / t. The prior's log odds rise with the share of the footprint that changed.
         """
-        misfit, expected, excess = (mix(self.whiten, maps) for maps in (misfit, expected, fine))
-        excess -= sampling.deblur(expected)
-        size = np.sqrt(energy(misfit))
+        misfit, expected, excess = (
+            mode_product(self.whiten, maps) for maps in (misfit, expected, fine)
+        )
+        excess -= degradation.deblur(expected)
+        size = np.sqrt(sum_of_squares(misfit))
         full = local_max(size) + np.float32(1e-6)
         core = ~dilate(size <= 0.3 * local_max(full))
-        texture = 2 + 4 * local_max(energy(expected - smooth(expected)))
-        maps = sampling.interpolate(np.concatenate([misfit, [full, size / full, texture]]))
+        texture = 2 + 4 * local_max(sum_of_squares(expected - smooth(expected)))
+        maps = degradation.interpolate(np.concatenate([misfit, [full, size / full, texture]]))
         direction, (full, share, texture) = maps[:-3], maps[-3:]
-        along = np.einsum("myx,myx->yx", excess, direction) / (np.sqrt(energy(direction)) + 1e-12)
+        along = np.einsum("myx,myx->yx", excess, direction) / (
+            np.sqrt(sum_of_squares(direction)) + 1e-12
+        )
         odds = full * (along - full / 2) / texture + 12 * (share - 0.5)
-        return sampling.nearest(core) | (sampling.nearest(size > 0) & (odds > 0) & (share > 0.1))
+        changed = degradation.nearest(size > 0) & (odds > 0) & (share > 0.1)
+        # A pixel that sticks out of the outline is more likely bright ground than a change.
+        return degradation.nearest(core) | (changed & (smooth(changed) > 0.55))
+
+    def small_objects(
+        self,
+        degradation: Degradation,
+        size: np.ndarray,
+        misfit: np.ndarray,
+        expected: np.ndarray,
+        fine: np.ndarray,
+    ) -> np.ndarray | None:
+        """Fine pixels that stand far out of the ground, and that the cube would show but does not.
+
+        These are boats, cars and glints. The test is the regression of the misfit on their own
+        degraded excess: 1 if the cube lacks them, 0 if it has them too.
+        """
+        if not (suspect := size > (self.threshold or np.inf) / 2).any():
+            return None
+        misfit, expected, excess = (
+            mode_product(self.whiten, maps) for maps in (misfit, expected, fine)
+        )
+        degradation.interpolate(-expected, excess)
+        texture = 2 + 4 * local_max(sum_of_squares(expected - smooth(expected)))
+        limit = np.where(dilate(suspect), _STANDS_OUT**2 * texture, np.inf)
+        if not (odd := sum_of_squares(excess) > degradation.nearest(limit)).any():
+            return None
+        own, misfit = degradation.degrade(excess * odd), misfit * (size > 0)
+        sums = np.array([(own * misfit).sum(0), sum_of_squares(own), sum_of_squares(misfit)])
+        shared, power, total = smooth(sums, 2)
+        small = local_max(degradation.degrade(odd[None])[0]) < _SMALL
+        odd &= degradation.nearest(small & (shared > 0.7 * np.maximum(power, total)) & (size > 0))
+        return odd if odd.any() else None
 
 
 def _contrast(expected: np.ndarray, blurred: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """The local mean square of the detail that both images have."""
-    one, other = (local_mean(energy(high_pass(maps, valid)), valid) for maps in (expected, blurred))
+    one, other = (
+        local_mean(sum_of_squares(high_pass(maps, valid)), valid) for maps in (expected, blurred)
+    )
     return np.minimum(one, other)

@@ -13,9 +13,9 @@ from cmlptr_geo.method.numerics.statistics import (
     cluster_centres,
     principal_axes,
     second_moment,
-    thinned,
+    subsample,
 )
-from cmlptr_geo.method.solver.operators import mix
+from cmlptr_geo.method.solver.operators import mode_product
 
 # The leading components carry the edges, so their directions are worth knowing too.
 _ORIENTED = 3
@@ -44,7 +44,7 @@ class Denoiser:
         cls, images: Sequence[tuple[np.ndarray, np.ndarray]], noise: np.ndarray, classes: int
     ) -> Denoiser | None:
         """From standardised (values, valid) images. None if they have next to no noise."""
-        pixels = np.hstack([thinned(values[:, valid], _PIXELS) for values, valid in images])
+        pixels = np.hstack([subsample(values[:, valid], _PIXELS) for values, valid in images])
         if not classes or noise.max() < _NEGLIGIBLE or pixels.shape[1] < 30 * len(noise):
             return None
         noise = np.maximum(noise, _NEGLIGIBLE / 10)
@@ -52,8 +52,8 @@ class Denoiser:
         whiten = axes.T / noise
         parts = []
         for values, valid in images:
-            components = mix(whiten, values)
-            chosen = thinned(np.flatnonzero(valid), _PIXELS // len(images))
+            components = mode_product(whiten, values)
+            chosen = subsample(np.flatnonzero(valid), _PIXELS // len(images))
             kinds = traits(components)
             parts.append(
                 (
@@ -67,7 +67,7 @@ class Denoiser:
         return cls(whiten, classifier, np.vstack(filters).astype(np.float32))
 
     def __call__(self, fine: np.ndarray) -> np.ndarray:
-        components = mix(self.whiten, fine)
+        components = mode_product(self.whiten, fine)
         padded, kinds = pad(components, 2), traits(components)
         restore = np.linalg.inv(self.whiten).astype(np.float32)
         result = np.empty_like(fine)

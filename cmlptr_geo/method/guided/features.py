@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cmlptr_geo.method.numerics.filters import derivatives, energy, strips
+from cmlptr_geo.method.numerics.filters import derivatives, strips, sum_of_squares
 from cmlptr_geo.method.numerics.statistics import cluster_centres, whitening
 from cmlptr_geo.method.numerics.tuning import Tuning
-from cmlptr_geo.method.solver.operators import mix
+from cmlptr_geo.method.solver.operators import mode_product
 
 CONTEXT_FILTERS = 4
 # Of the mean pixel's. The colour of a darker one is mostly noise.
@@ -20,7 +20,7 @@ _LEAST_BRIGHTNESS = 0.15
 
 @dataclass(frozen=True)
 class Features:
-    """In order: the bands of all dates; then, of the leading date alone, context and kernels.
+    """In order: the bands of all dates; then, of the reference date alone, context and kernels.
 
     Context is the slopes and curvatures of the leading components, which take up differences in
     sharpness between bands. A kernel is b / (1 + |c - anchor|^2), for a pixel of brightness b and
@@ -36,7 +36,7 @@ class Features:
 
     @classmethod
     def fit(cls, pixels: np.ndarray, dark: np.ndarray, bands: int, tuning: Tuning) -> Features:
-        """From the leading date's (M, n) pixels, and the values that stand for no light."""
+        """From the reference date's (M, n) pixels, and the values that stand for no light."""
         count, pixels = len(pixels), pixels.astype(float)
         mean = pixels.mean(1)
         # Some light is added to every pixel, to steady the colour of dark ones.
@@ -48,7 +48,9 @@ class Features:
         hues = lit @ lifted / light
         centred = (lit - np.outer(hues.mean(1), brightness)) / np.sqrt(hues.std(1) + 1e-4)[:, None]
         colour = whitening(centred @ lifted / light, 0.65, 1e-6)[: count - 1] @ centred
-        colour /= tuning.kernel_width * np.sqrt(energy(colour @ lifted / light).mean()) + 1e-3
+        colour /= (
+            tuning.kernel_width * np.sqrt(sum_of_squares(colour @ lifted / light).mean()) + 1e-3
+        )
         shade = (0.35 if count > 1 else 1) / tuning.kernel_width / (np.log(light).std() + 1e-3)
         context = whitening(pixels - mean[:, None], 0.3, 1e-6)[: tuning.context]
         context, brightness, colour = (m.astype(np.float32) for m in (context, brightness, colour))
@@ -80,7 +82,7 @@ class Features:
     def by_strip(self, fine: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """Runs of rows, each with its (features, pixels) values in a buffer that is then reused."""
         bands, context, kernels = self.groups
-        components = mix(self.context, fine[: self.context.shape[1]])
+        components = mode_product(self.context, fine[: self.context.shape[1]])
         lengths = np.square(self.anchors).sum(1, keepdims=True)
         distance = np.hstack([-2 * self.anchors, np.ones_like(lengths), 1 + lengths])
         runs = strips(fine.shape, 2048)
@@ -88,7 +90,7 @@ class Features:
         if len(self.anchors):
             # One product then gives (1 + squared distance) / brightness, for every anchor.
             place, light = self._appearance(fine)
-            place = np.concatenate([place, energy(place)[None], np.ones_like(place[:1])])
+            place = np.concatenate([place, sum_of_squares(place)[None], np.ones_like(place[:1])])
             place /= light
         for rows in runs:
             shape = (kernels.stop, *fine[0, rows].shape)
@@ -109,6 +111,6 @@ class Features:
 
 
 def _affine(matrix: np.ndarray, fine: np.ndarray) -> np.ndarray:
-    result = mix(matrix[:, :-1], fine[: matrix.shape[1] - 1])
+    result = mode_product(matrix[:, :-1], fine[: matrix.shape[1] - 1])
     result += matrix[:, -1, None, None]
     return result

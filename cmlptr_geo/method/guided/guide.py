@@ -16,7 +16,7 @@ _WHITE = 8.0
 # The weights of the three finest scales, for a red residual and for a white one.
 _SCALES = np.array([[1, 0.1, 0], [1, 2, 4]])
 # Real differences between bands are rare, and chance ones do harm: see `ridge`.
-_CONTEXT_CAUTION = 0.15
+_CONTEXT_PENALTY = 0.15
 _MOST_CONTEXT = 0.25  # as a share of the bands' own detail
 
 
@@ -89,8 +89,8 @@ def _regress(features: Features, gram: np.ndarray, count: int, tuning: Tuning) -
     spare = 0.9 * count - len(linear)
 
     def regress(rows: np.ndarray, aims: np.ndarray, **prior: float) -> np.ndarray:
-        energy = ((aims @ gram) * aims).sum(1)
-        return ridge(rows @ gram @ rows.T, rows @ gram @ aims.T, energy, spare, **prior).T
+        sum_of_squares = ((aims @ gram) * aims).sum(1)
+        return ridge(rows @ gram @ rows.T, rows @ gram @ aims.T, sum_of_squares, spare, **prior).T
 
     def beyond_linear(rows: np.ndarray, aims: np.ndarray, **prior: float) -> np.ndarray:
         if not len(rows):
@@ -105,7 +105,7 @@ def _regress(features: Features, gram: np.ndarray, count: int, tuning: Tuning) -
         by_context = np.zeros_like(left)
         for _ in range(2):
             by_kernels = beyond_linear(radial, left - by_context, most_signal=tuning.kernel_signal)
-            by_context = beyond_linear(local, left - by_kernels, caution=_CONTEXT_CAUTION)
+            by_context = beyond_linear(local, left - by_kernels, penalty=_CONTEXT_PENALTY)
         if len(local):
             own = slice(features.context.shape[1])
             by_context[:, context] = _between_bands(

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmlptr_geo.method.numerics.filters import energy, smooth
+from cmlptr_geo.method.numerics.filters import smooth, sum_of_squares
 from cmlptr_geo.method.numerics.statistics import principal_axes, second_moment
 from cmlptr_geo.method.numerics.tuning import Tuning
-from cmlptr_geo.method.spatial.sampling import Sampling
+from cmlptr_geo.method.spatial.degradation import Degradation
 
 _WINDOW = 2  # the level of `smooth`: a standard deviation of 1.6 coarse pixels
 
@@ -37,11 +37,11 @@ class LocalModel:
             axes[:, : tuning.local_components],
         )
         components = (axes * variances**-0.25).T * relevance / np.sqrt(np.sqrt(variances).mean())
-        return cls(components, float(energy(residual).mean()) + 1e-20, tuning.local_prior)
+        return cls(components, float(sum_of_squares(residual).mean()) + 1e-20, tuning.local_prior)
 
     def correct(
         self,
-        sampling: Sampling,
+        degradation: Degradation,
         maps: np.ndarray,
         between: np.ndarray,
         within: np.ndarray,
@@ -49,19 +49,21 @@ class LocalModel:
     ) -> None:
         """In place, from the components' detail `between` coarse pixels and `within` them."""
         count = len(between)
-        weighted = between * (1.5 / (1 + smooth(energy(residual)) / np.float32(2 * self.usual)))
+        weighted = between * (
+            1.5 / (1 + smooth(sum_of_squares(residual)) / np.float32(2 * self.usual))
+        )
         rows, cols = np.tril_indices(count)
         gram = smooth(weighted[rows] * between[cols], _WINDOW)
         gram[rows == cols] += np.float32(1 / self.prior)
         weights = smooth(weighted[:, None] * residual, _WINDOW)
         _solve(gram, weights)
         for each, detail in zip(weights, within, strict=True):
-            sampling.interpolate(each, maps, detail)
+            degradation.interpolate(each, maps, detail)
 
 
 def unexplained_share(guide: np.ndarray, residual: np.ndarray) -> np.ndarray:
     """From the coarse detail of both: 0 where the guide explains all nearby, 1 where nothing."""
-    missed, offered = smooth(np.array([energy(residual), energy(guide)]), _WINDOW)
+    missed, offered = smooth(np.array([sum_of_squares(residual), sum_of_squares(guide)]), _WINDOW)
     return missed / (missed + offered + np.float32(1e-20))
 
 

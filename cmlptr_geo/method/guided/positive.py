@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmlptr_geo.method.numerics.filters import local_max
-from cmlptr_geo.method.spatial.sampling import Sampling
+from cmlptr_geo.method.spatial.degradation import Degradation
 
 _PROBES = 32
 _SWEEPS, _TURNS = 2, 4
@@ -53,7 +53,7 @@ class Positivity:
             bands, *(part.astype(np.float32) for part in (rows, steps, zero[bands], noise[bands]))
         )
 
-    def __call__(self, sampling: Sampling, maps: np.ndarray, cube: np.ndarray) -> None:
+    def __call__(self, degradation: Degradation, maps: np.ndarray, cube: np.ndarray) -> None:
         """In place. The floor is a tenth of the darkest value nearby, or twice a negative one.
 
         The light that this adds is taken back from the surroundings, so that the cube is kept.
@@ -63,7 +63,9 @@ class Positivity:
             return
         darkest = -local_max(zero - cube[self.bands])
         coarse_floors = zero + darkest * np.where(darkest < 0, np.float32(2), np.float32(0.1))
-        coarse = sampling.nearest(np.arange(cube[0].size, dtype=np.int32).reshape(cube.shape[1:]))
+        coarse = degradation.nearest(
+            np.arange(cube[0].size, dtype=np.int32).reshape(cube.shape[1:])
+        )
         for turn in reversed(range(_TURNS)):
             floors, pixels = coarse_floors.reshape(len(zero), -1)[:, coarse.flat[at]], flat[:, at]
             for _ in range(_SWEEPS):
@@ -75,7 +77,7 @@ class Positivity:
                 return
             added = np.zeros_like(maps)
             added.reshape(flat.shape)[:, at] = lift
-            sampling.deblur(-sampling.degrade(added), maps)
+            degradation.deblur(-degradation.degrade(added), maps)
             if not (at := self._below(flat)).size:
                 return
 

@@ -15,13 +15,13 @@ from cmlptr_geo.method.guided.residual import (
     squared_steps,
     with_low_rank_gradients,
 )
-from cmlptr_geo.method.numerics.filters import energy, high_pass, smooth
+from cmlptr_geo.method.numerics.filters import high_pass, smooth, sum_of_squares
 from cmlptr_geo.method.numerics.tuning import Tuning
-from cmlptr_geo.method.solver.operators import mix
-from cmlptr_geo.method.spatial.sampling import Sampling
+from cmlptr_geo.method.solver.operators import mode_product
+from cmlptr_geo.method.spatial.degradation import Degradation
 
 _ITERATED = 2
-# How many times more a pixel is likely to err where the leading date's own value is not at hand.
+# The factor on a pixel's error variance where the reference date is missing or saturated.
 _INEXACT = 4
 
 
@@ -50,9 +50,9 @@ class Refinement:
         local: LocalModel,
         tuning: Tuning,
     ) -> Refinement:
-        components = [mix(local.components, fine) for fine in fines]
+        components = [mode_product(local.components, fine) for fine in fines]
         within = [
-            energy(part.sampling.detail(maps))[None]
+            sum_of_squares(part.degradation.detail(maps))[None]
             for part, maps in zip(seen, components, strict=True)
         ]
         texture, step = (
@@ -67,10 +67,10 @@ class Refinement:
         return self.texture / len(self.local.components)
 
     def structure(self, seen: Observed, fine: np.ndarray) -> Structure:
-        components = mix(self.local.components, fine)
-        coarse = seen.sampling.degrade(components)
-        within = seen.sampling.deblur(-coarse, components.copy())
-        texture = smooth(energy(within)) / np.float32(self.texture)
+        components = mode_product(self.local.components, fine)
+        coarse = seen.degradation.degrade(components)
+        within = seen.degradation.deblur(-coarse, components.copy())
+        texture = smooth(sum_of_squares(within)) / np.float32(self.texture)
         return Structure(components, high_pass(coarse, seen.trusted), within, texture)
 
     def placed(
@@ -82,24 +82,43 @@ class Refinement:
         gamma: float,
     ) -> np.ndarray:
         """The residual, of usual `size`, on the fine grid: stepping where the fine image does."""
-        sampling, tuning = seen.sampling, self.tuning
+        degradation, tuning = seen.degradation, self.tuning
         steps = squared_steps(structure.components)
         steps /= np.float32(tuning.edge_contrast * self.step)
         variance = np.sqrt(np.sqrt(structure.texture + np.float32(0.3)))
         variance[seen.inexact] *= _INEXACT
-        edges = EdgeFilter(steps, tuning.edge_reach * min(sampling.step))
-        maps = spread(sampling, residual, edges, variance, tuning.edge_rounds)
+        edges = EdgeFilter(steps, tuning.edge_radius * min(degradation.step))
+        maps = spread(degradation, residual, edges, variance, tuning.edge_rounds)
         if tuning.prior_steps:
             unit = size[:_ITERATED, None, None].astype(np.float32)
             maps[:_ITERATED] = unit * with_low_rank_gradients(
-                sampling, maps[:_ITERATED] / unit, structure.components[0], gamma, tuning
+                degradation, maps[:_ITERATED] / unit, structure.components[0], gamma, tuning
             )
         return maps
 
 
-def attenuate(sampling: Sampling, maps: np.ndarray, share: np.ndarray) -> None:
+def attenuate(degradation: Degradation, maps: np.ndarray, share: np.ndarray) -> None:
     """In place, take a coarse map's `share` off the detail under half a coarse pixel."""
-    finest = smooth(maps, max(1, round(np.log2(0.7 * min(sampling.step)))))
+    finest = smooth(maps, max(1, round(np.log2(0.7 * min(degradation.step)))))
     finest -= maps
-    finest *= sampling.interpolate(share[None])
+    finest *= degradation.interpolate(share[None])
     maps += finest
+
+
+def blend_brovey(
+    degradation: Degradation,
+    maps: np.ndarray,
+    spectrum: np.ndarray,
+    light: np.ndarray,
+    share: float,
+) -> None:
+    """In place, replace a `share` of the maps' detail by Brovey's: S (Y / low-passed Y - 1).
+
+    A panchromatic band Y says nothing of colour, so the coarse `spectrum` S nearby has to.
+    """
+
+    def low_passed(values: np.ndarray) -> np.ndarray:
+        return degradation.cubic(degradation.degrade(values))
+
+    relative = light / np.maximum(low_passed(light[None]), light.min()) - 1
+    maps += np.float32(share) * (degradation.cubic(spectrum) * relative - maps + low_passed(maps))

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from cmlptr_geo.core.compiling import compiled
-from cmlptr_geo.method.numerics.filters import energy
+from cmlptr_geo.method.numerics.filters import sum_of_squares
 from cmlptr_geo.method.numerics.tuning import Tuning
 from cmlptr_geo.method.solver.ladmm import minimise
 from cmlptr_geo.method.solver.problem import Problem, Schedule
-from cmlptr_geo.method.spatial.sampling import Sampling
+from cmlptr_geo.method.spatial.degradation import Degradation
 
 # For components scaled to a residual of 1: the slack that the solver leaves to the data.
 _SLACK = 0.05
@@ -18,19 +18,19 @@ _SLACK = 0.05
 def squared_steps(maps: np.ndarray) -> np.ndarray:
     """(2, H, W): the squared difference from the pixel above, and from the one to the left."""
     steps = np.zeros((2, *maps.shape[1:]), np.float32)
-    steps[0, 1:] = energy(maps[:, 1:] - maps[:, :-1])
-    steps[1, :, 1:] = energy(maps[:, :, 1:] - maps[:, :, :-1])
+    steps[0, 1:] = sum_of_squares(maps[:, 1:] - maps[:, :-1])
+    steps[1, :, 1:] = sum_of_squares(maps[:, :, 1:] - maps[:, :, :-1])
     return steps
 
 
 class EdgeFilter:
     """The recursive domain transform of Gastal and Oliveira, which smooths up to edges.
 
-    Each pass is y[i] = x[i] + c[i] (y[i - 1] - x[i]), with c = exp(-sqrt(1 + steps) / reach).
+    Each pass is y[i] = x[i] + c[i] (y[i - 1] - x[i]), with c = exp(-sqrt(1 + steps) / radius).
     """
 
-    def __init__(self, steps: np.ndarray, reach: float) -> None:
-        self._coupling = np.exp(np.maximum(np.sqrt(1 + steps) / np.float32(-reach), -30))
+    def __init__(self, steps: np.ndarray, radius: float) -> None:
+        self._coupling = np.exp(np.maximum(np.sqrt(1 + steps) / np.float32(-radius), -30))
 
     def __call__(self, maps: np.ndarray) -> np.ndarray:
         """In place."""
@@ -62,21 +62,25 @@ def _recurse(maps: np.ndarray, down: np.ndarray, across: np.ndarray) -> None:
 
 
 def spread(
-    sampling: Sampling, residual: np.ndarray, edges: EdgeFilter, variance: np.ndarray, rounds: int
+    degradation: Degradation,
+    residual: np.ndarray,
+    edges: EdgeFilter,
+    variance: np.ndarray,
+    rounds: int,
 ) -> np.ndarray:
     """Fine maps e with D e near the residual, by smoothing and back-projection in turn.
 
     What smoothing takes from D e returns to the pixels in proportion to their error's `variance`.
     """
-    share = 1 / np.maximum(sampling.degrade(variance[None]), np.float32(1e-6))
-    maps = sampling.deblur(residual)
+    share = 1 / np.maximum(degradation.degrade(variance[None]), np.float32(1e-6))
+    maps = degradation.deblur(residual)
     for _ in range(rounds):
-        sampling.deblur((residual - sampling.degrade(edges(maps))) * share, maps, variance)
+        degradation.deblur((residual - degradation.degrade(edges(maps))) * share, maps, variance)
     return maps
 
 
 def with_low_rank_gradients(
-    sampling: Sampling, maps: np.ndarray, edges: np.ndarray, gamma: float, tuning: Tuning
+    degradation: Degradation, maps: np.ndarray, edges: np.ndarray, gamma: float, tuning: Tuning
 ) -> np.ndarray:
     """A spread residual of unit size after the solver's steps under the paper's prior.
 
@@ -85,16 +89,16 @@ def with_low_rank_gradients(
     """
     start = np.concatenate([maps, edges[None]])
     problem = Problem(
-        coarse=sampling.degrade(start),
+        coarse=degradation.degrade(start),
         fine=edges[None],
-        spatial=sampling,
+        spatial=degradation,
         response=np.eye(len(start))[-1:],
         gamma=gamma,
         prior_weight=tuning.prior_weight * edges.size**0.5,
         coarse_noise=np.full(len(start), _SLACK),
         fine_noise=np.full(1, _SLACK),
     )
-    penalty = (sampling.norm / (2 * _SLACK)) ** 2
+    penalty = (degradation.norm / (2 * _SLACK)) ** 2
     schedule = Schedule(
         iterations=tuning.prior_steps, tolerance=0, penalty=penalty, growth=1, padded=True
     )

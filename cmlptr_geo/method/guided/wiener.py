@@ -1,4 +1,4 @@
-"""One account of the misfit: what the blurred guide misses of the cube, split by its spectrum.
+"""A Wiener filter that separates real ground from noise in the residual X - D G of the guide.
 
 For each component, the residual's power at spatial frequency f is modelled as
 
@@ -18,7 +18,7 @@ from scipy import fft, ndimage
 
 from cmlptr_geo.method.numerics.filters import fill_holes, smooth
 from cmlptr_geo.method.numerics.statistics import REDUNDANCY
-from cmlptr_geo.method.spatial.sampling import Sampling
+from cmlptr_geo.method.spatial.degradation import Degradation
 from cmlptr_geo.method.spectral.noise import CubeNoise
 from cmlptr_geo.method.spectral.subspace import Subspace
 
@@ -29,7 +29,7 @@ _ALWAYS_KEPT, _BROADER, _MOST_KEPT = 0.02, 2.0, 0.15
 _SLOPES = np.array([0.5, 1.5, 2.5])
 # No model is exact, so a ring counts as at most this many observations.
 _MOST_EVIDENCE = 100
-_LEAST_GARBLED = 0.05
+_LEAST_RESAMPLING_ERROR = 0.05
 _SIGNIFICANT = 3.0  # standard deviations
 
 
@@ -48,7 +48,7 @@ class Wiener:
         cube: np.ndarray,
         residual: np.ndarray,
         usable: np.ndarray,
-        sampling: Sampling,
+        degradation: Degradation,
         noise: CubeNoise,
         subspace: Subspace,
     ) -> Wiener:
@@ -57,7 +57,7 @@ class Wiener:
         Whittle's likelihood is summed over a grid of models, and the gains are averaged over the
         posterior, which steadies them in a small scene.
         """
-        widths = np.array([psf.fwhm for psf in sampling.psf]) / sampling.step
+        widths = np.array([psf.fwhm for psf in degradation.psf]) / degradation.step
         stretch = widths / np.sqrt(np.square(widths).mean())
         powers, counts = _periodogram(
             np.concatenate([cube, residual, cube - residual]), usable, stretch
@@ -66,7 +66,7 @@ class Wiener:
         down, across = np.meshgrid(*[(np.arange(48) + 0.5) / 96] * 2, indexing="ij")
         radius = np.hypot(stretch[0] * down, stretch[1] * across).ravel()
         members = _rings(radius) / _rings(radius).sum(0)
-        middles, signal = radius @ members, _blurred_spectra(sampling, down, across) @ members
+        middles, signal = radius @ members, _blurred_spectra(degradation, down, across) @ members
         colour = noise.spectrum(down, across).ravel() @ members
         shapes = np.array(
             [
@@ -98,11 +98,11 @@ class Wiener:
         alike[0, 1:] = alike[1:, 0] = 0
         alike /= alike.sum(1, keepdims=True)
         shared = np.log(alike @ np.sum(likelihoods, 1)[subspace.measured] + 1e-30).sum(0)
-        # Resampling garbles a good part of the finest detail. A slighter misfit has another cause.
-        garbled = (
+        # Resampling errs by a good part of the finest detail. A smaller misfit has another cause.
+        resampling_error = (
             geometry[..., 6] * detail[subspace.measured].sum() / whole[subspace.measured, 6].sum()
         )
-        shared[(garbled > 0) & (garbled < _LEAST_GARBLED)] = -np.inf
+        shared[(resampling_error > 0) & (resampling_error < _LEAST_RESAMPLING_ERROR)] = -np.inf
         prior = alike.T @ np.exp(shared - shared.max()) + 1e-30
 
         gains, parts, kept = [], [], []
@@ -203,14 +203,14 @@ def _periodogram(
     return total / np.maximum(counts, 1e-9), counts
 
 
-def _blurred_spectra(sampling: Sampling, down: np.ndarray, across: np.ndarray) -> np.ndarray:
+def _blurred_spectra(degradation: Degradation, down: np.ndarray, across: np.ndarray) -> np.ndarray:
     """For each slope, a power law's spectrum after the PSF and the aliasing of sampling."""
     total = np.zeros((len(_SLOPES), down.size))
     for alias in (0, 0), (1, 0), (0, 1), (1, 1):
         u, v = np.abs(down[:, 0] - alias[0]), np.abs(across[0] - alias[1])
         mtf = [
             psf.mtf(f / step) * (f <= step / 2)
-            for psf, f, step in zip(sampling.psf, (u, v), sampling.step, strict=True)
+            for psf, f, step in zip(degradation.psf, (u, v), degradation.step, strict=True)
         ]
         total += np.outer(*mtf).ravel() ** 2 * np.hypot(u[:, None], v).ravel() ** -_SLOPES[:, None]
     return total + 1e-12

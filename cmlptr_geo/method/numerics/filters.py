@@ -62,7 +62,7 @@ def high_pass(maps: np.ndarray, valid: np.ndarray, level: int = 1) -> np.ndarray
     return (maps - local_mean(maps, valid, level)) * valid
 
 
-def energy(maps: np.ndarray) -> np.ndarray:
+def sum_of_squares(maps: np.ndarray) -> np.ndarray:
     """The sum of squares over the first axis."""
     return np.einsum("k...,k...->...", maps, maps)
 

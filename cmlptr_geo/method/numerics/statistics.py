@@ -59,7 +59,7 @@ def whitening(values: np.ndarray, power: float = 1.0, floor: float = 1e-9) -> np
     return axes.T * (variances[:, None] + 1e-12) ** (-power / 2)
 
 
-def thinned(values: np.ndarray, count: int) -> np.ndarray:
+def subsample(values: np.ndarray, count: int) -> np.ndarray:
     """At most `count` columns, drawn the same way each time."""
     if values.shape[-1] <= count:
         return values
@@ -68,8 +68,8 @@ def thinned(values: np.ndarray, count: int) -> np.ndarray:
 
 def cluster_centres(points: np.ndarray, count: int, rounds: int) -> np.ndarray:
     """The (count, D) centres of (D, n) points, by a few rounds of k-means."""
-    points = thinned(points, 6000)
-    centres = thinned(points, count).T.copy()
+    points = subsample(points, 6000)
+    centres = subsample(points, count).T.copy()
     for _ in range(rounds):
         nearest = (np.square(centres).sum(1) - 2 * points.T @ centres.T).argmin(1)
         members = np.bincount(nearest, minlength=len(centres))
@@ -81,14 +81,14 @@ def cluster_centres(points: np.ndarray, count: int, rounds: int) -> np.ndarray:
 def ridge(
     gram: np.ndarray,
     cross: np.ndarray,
-    energy: np.ndarray,
+    sum_of_squares: np.ndarray,
     count: float,
-    caution: float = 0.0,
+    penalty: float = 0.0,
     most_signal: float = np.inf,
 ) -> np.ndarray:
     """Weights (features, targets), averaged over ridge strengths by their marginal likelihood.
 
-    Takes F F', F T' and each target's sum of squares, over `count` observations. `caution` is the
+    Takes F F', F T' and each target's sum of squares, over `count` observations. `penalty` is the
     evidence, in units of log likelihood, that each halving of the strength has to bring.
     `most_signal` bounds the variance that the prior gives the features, over that of the noise.
     """
@@ -99,9 +99,11 @@ def ridge(
         : max(1, (variances.sum() <= most_signal * max(count, 1) * strengths).sum())
     ]
     gains = 1 / (variances + strengths)
-    unexplained = np.maximum(energy - gains @ along**2, 1e-12 * np.abs(energy) + 1e-30)
+    unexplained = np.maximum(
+        sum_of_squares - gains @ along**2, 1e-12 * np.abs(sum_of_squares) + 1e-30
+    )
     cost = max(count, 1) * np.log(unexplained) + np.log1p(variances / strengths).sum(1)[:, None]
-    cost = cost / 2 + caution * np.arange(len(strengths))[:, None]
+    cost = cost / 2 + penalty * np.arange(len(strengths))[:, None]
     belief = np.exp((cost.min(0) - cost) / REDUNDANCY)
     return axes @ (along * (gains.T @ (belief / belief.sum(0))))
 

@@ -9,10 +9,11 @@ from typing import Any
 _SLIGHT = 0.003
 
 
-def mistrust(share: Any) -> Any:
-    """From the share of variance that is unexplained, its share of the amplitude.
+def shrinkage(share: Any) -> Any:
+    """The shrinkage of detail of which this `share` of the variance is unexplained.
 
-    That is the square root, except that slight shares count for next to nothing.
+    It is sqrt(share), the unexplained share of the amplitude, but falls to zero faster for a small
+    share, which is mostly noise.
     """
     return share / (share + _SLIGHT) ** 0.5
 
@@ -24,8 +25,11 @@ class Tuning:
     docs/method.md gives what each costs if it is halved or doubled.
     """
 
-    field_gain: float = 0.3  # share of the held-out misfit that a dense field must remove
-    dilution: float = 0.12  # by which the PSF's width is overstated where nothing agrees
+    field_gain: float = 0.3  # share of a scene's misfit that a dense field must remove
+    band_geometry: bool = True  # position and PSF by wavelength
+    nearest: bool = True  # the correction of nearest-neighbour resampling
+    regions: bool = True  # models of their own for unusual places
+    psf_bias: float = 0.12  # by which the PSF's width is overstated where nothing agrees
     change_threshold: float = 6.0  # in usual misfits
     denoiser_classes: int = 8
     kernels: int = 112
@@ -37,13 +41,14 @@ class Tuning:
     least_refined: float = 0.002  # share of all detail that a component must miss, to be refined
     local_components: int = 6  # of the fine image, in the local regression
     local_prior: float = 2.0  # variance of its weights, over that of its misfit
-    attenuation: float = 1.05  # of the finest detail, for each unit of `mistrust`
+    attenuation: float = 1.05  # of the finest detail, for each unit of `shrinkage`
     already_shrunk: float = 0.8  # share of that which is spared where nothing agrees
+    brovey: float = 0.3  # share of multiplicative detail, from a panchromatic band
     edge_rounds: int = 3
     edge_contrast: float = 0.5  # squared step, over its mean, that counts as one more pixel
-    edge_reach: float = 0.35  # in coarse pixels
+    edge_radius: float = 0.35  # in coarse pixels
     prior_steps: int = 1
     prior_weight: float = 5.0  # of NMS-t-CTV, for components scaled to a residual of 1
     few_pixels: int = 25  # of the cube, too few to learn anything from if the images differ
-    blind_caution: float = 0.2  # share of plain upsampling, where nothing agrees
+    blind_blend: float = 0.2  # share of plain upsampling, where nothing agrees
     positive: bool = True

@@ -11,7 +11,7 @@ import numpy as np
 
 from cmlptr_geo.errors import CmlptrError, CmlptrWarning
 from cmlptr_geo.method.solver.ladmm import minimise
-from cmlptr_geo.method.solver.operators import Matrix, SeparableOperator, dense, mix
+from cmlptr_geo.method.solver.operators import Matrix, SeparableOperator, dense, mode_product
 from cmlptr_geo.method.solver.problem import Problem, Residuals, Schedule
 from cmlptr_geo.method.solver.start import FROM_THE_FIT, least_squares, sees_every_component
 from cmlptr_geo.method.solver.subspace import choose_rank, spectral_basis
@@ -109,7 +109,7 @@ def solve(
         )
     basis = basis[:, :rank]
     problem = Problem(
-        coarse=mix(basis.T, hsi),
+        coarse=mode_product(basis.T, hsi),
         fine=msi,
         spatial=SeparableOperator(down, across),
         response=response @ basis,
@@ -124,7 +124,7 @@ def solve(
         message = f"the solver had not settled after {end.iterations} steps; raise max_iterations"
         warnings.warn(message, CmlptrWarning, stacklevel=2)
     residuals = Residuals(*(scale * residual for residual in end.residuals))
-    return Solution(mix(scale * basis, maps), rank, end.iterations, residuals, end.reason)
+    return Solution(mode_product(scale * basis, maps), rank, end.iterations, residuals, end.reason)
 
 
 def _checked(name: str, values: Any, dimensions: int) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from cmlptr_geo.method.solver.operators import mix
+from cmlptr_geo.method.solver.operators import mode_product
 from cmlptr_geo.method.solver.prior import GradientTerm, gradient_bound
 from cmlptr_geo.method.solver.problem import Convergence, Problem, Residuals, Schedule
 
@@ -45,8 +45,8 @@ def minimise(
         force = problem.spatial.adjoint(
             stiff * coarse.pull(problem.spatial.degrade(maps), stiff * penalty, carry)
         )
-        misfit = fine.pull(mix(problem.response, maps), stiff * penalty, carry)
-        force += mix(stiff * problem.response.T, misfit)
+        misfit = fine.pull(mode_product(problem.response, maps), stiff * penalty, carry)
+        force += mode_product(stiff * problem.response.T, misfit)
         detail = maps if guide is None else maps - guide
         for term in gradients:
             force += term.pull(detail, problem.prior_weight / (2 * previous), problem.gamma, carry)
@@ -54,7 +54,7 @@ def minimise(
         if schedule.scalar_step:
             step = np.divide(force, np.float32(np.linalg.norm(bound, 2)), out=force)
         else:
-            step = mix(np.linalg.inv(bound), force)
+            step = mode_product(np.linalg.inv(bound), force)
         maps += step
 
         if schedule.tolerance:

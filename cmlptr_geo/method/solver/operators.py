@@ -12,7 +12,7 @@ from cmlptr_geo.core.bands import FWHM_PER_SIGMA
 
 Matrix: TypeAlias = np.ndarray | sparse.sparray | sparse.spmatrix
 
-_REACH_IN_SIGMAS = 3.5
+_RADIUS_IN_SIGMAS = 3.5
 _BLOCK_SIDE = 48
 
 
@@ -55,12 +55,12 @@ def blur_matrix(centres: np.ndarray, size: int, fwhm: float) -> sparse.csr_array
     """
     centres = np.asarray(centres, float)[:, None]
     sigma = fwhm / FWHM_PER_SIGMA
-    reach = max(_REACH_IN_SIGMAS * sigma, 1.0)
-    taps = np.ceil(centres - reach).astype(int) + np.arange(int(2 * reach) + 1)
+    radius = max(_RADIUS_IN_SIGMAS * sigma, 1.0)
+    taps = np.ceil(centres - radius).astype(int) + np.arange(int(2 * radius) + 1)
     squared = (taps - centres) ** 2
     # Measured from the nearest tap, so that a very narrow blur does not underflow to nothing.
     weights = np.exp((squared.min(1, keepdims=True) - squared) / (2 * sigma**2))
-    weights[squared > reach**2] = 0
+    weights[squared > radius**2] = 0
     weights /= weights.sum(1, keepdims=True)
     columns = mirrored(taps, size)
     rows = np.broadcast_to(np.arange(len(centres))[:, None], taps.shape)
@@ -112,7 +112,7 @@ class _Banded:
         return result
 
 
-def mix(matrix: np.ndarray, maps: np.ndarray) -> np.ndarray:
+def mode_product(matrix: np.ndarray, maps: np.ndarray) -> np.ndarray:
     """The mode-3 product: (M, R) times (R, y, x) gives float32 (M, y, x)."""
     flat = np.asarray(maps, np.float32).reshape(len(maps), math.prod(maps.shape[1:]))
     return (np.asarray(matrix, np.float32) @ flat).reshape(len(matrix), *maps.shape[1:])

@@ -79,9 +79,9 @@ class GradientTerm:
     def residual(self) -> float:
         """The Frobenius norm of G - D maps at the last update, by Parseval's identity."""
         unpaired = [0] if self._length % 2 else [0, -1]
-        energy = 2 * np.vdot(self._gap, self._gap).real
-        energy -= sum(np.vdot(self._gap[k], self._gap[k]).real for k in unpaired)
-        return float(np.sqrt(max(energy, 0) / self._length))
+        sum_of_squares = 2 * np.vdot(self._gap, self._gap).real
+        sum_of_squares -= sum(np.vdot(self._gap[k], self._gap[k]).real for k in unpaired)
+        return float(np.sqrt(max(sum_of_squares, 0) / self._length))
 
     def _transform(self, maps: np.ndarray) -> np.ndarray:
         order = (2, 0, 1) if self._axis == 1 else (1, 0, 2)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from cmlptr_geo.method.solver.operators import mix
+from cmlptr_geo.method.solver.operators import mode_product
 from cmlptr_geo.method.solver.problem import Problem, Schedule
 
 # From the fit, the loop can begin at a large penalty and hold the data firmly.
@@ -27,28 +27,28 @@ def least_squares(problem: Problem, maps: np.ndarray) -> np.ndarray:
     """
     spatial = problem.spatial
     weight = 1 if problem.coarse_weight is None else problem.coarse_weight
-    misfit = problem.fine - mix(problem.response, maps)
+    misfit = problem.fine - mode_product(problem.response, maps)
     if problem.fine_weight is not None:
         misfit *= problem.fine_weight
-    maps = maps + mix(np.linalg.pinv(problem.response, rcond=_UNSEEN), misfit)
+    maps = maps + mode_product(np.linalg.pinv(problem.response, rcond=_UNSEEN), misfit)
 
     seen, axes = np.linalg.eigh(problem.response.T @ problem.response)
     # The floor keeps the system definite where the fine bands see nothing and the blur is wide.
     seen = np.maximum(seen, 1e-3 * spatial.norm**2 + 1e-12).astype(np.float32)[:, None, None]
-    residual = weight * mix(axes.T, problem.coarse - spatial.degrade(maps))
+    residual = weight * mode_product(axes.T, problem.coarse - spatial.degrade(maps))
     solution, direction = np.zeros_like(residual), residual.copy()
-    energy = _dot(residual, residual)
-    enough = 1e-8 * energy
+    sum_of_squares = _dot(residual, residual)
+    enough = 1e-8 * sum_of_squares
     for _ in range(_FIT_STEPS):
-        if (energy <= enough).all():
+        if (sum_of_squares <= enough).all():
             break
         image = weight * spatial.degrade(spatial.adjoint(direction)) + seen * direction
-        length = energy / np.maximum(_dot(direction, image), 1e-30)
+        length = sum_of_squares / np.maximum(_dot(direction, image), 1e-30)
         solution += length * direction
         residual -= length * image
-        energy, before = _dot(residual, residual), energy
-        direction = residual + energy / np.maximum(before, 1e-30) * direction
-    return maps + spatial.adjoint(mix(axes, solution))
+        sum_of_squares, before = _dot(residual, residual), sum_of_squares
+        direction = residual + sum_of_squares / np.maximum(before, 1e-30) * direction
+    return maps + spatial.adjoint(mode_product(axes, solution))
 
 
 def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:

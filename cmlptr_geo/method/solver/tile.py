@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cmlptr_geo.method.solver.ladmm import minimise
-from cmlptr_geo.method.solver.operators import SpatialOperator, mix
+from cmlptr_geo.method.solver.operators import SpatialOperator, mode_product
 from cmlptr_geo.method.solver.problem import Convergence, Problem, Schedule
 from cmlptr_geo.method.solver.start import FROM_THE_FIT, least_squares
 from cmlptr_geo.method.solver.subspace import LEAST_RANK
@@ -44,7 +44,7 @@ def solve_tile(
     # The hidden part of a footprint is unknown, so its misfit must not land on the visible part.
     hidden = spatial.degrade((~fine_valid)[None].astype(np.float32))[0]
     problem = Problem(
-        coarse=mix(basis.T / scale, np.where(coarse_valid, cube, 0)),
+        coarse=mode_product(basis.T / scale, np.where(coarse_valid, cube, 0)),
         fine=np.where(fine_valid, fine, 0) / np.float32(scale),
         spatial=spatial,
         response=response @ basis,

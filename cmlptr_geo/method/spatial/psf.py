@@ -12,7 +12,7 @@ from cmlptr_geo.method.spatial.resampling import Kernel, table_offsets
 
 # Narrower than this, a PSF could fall between two fine pixels.
 LEAST_SIGMA = 0.3
-_REACH_IN_SIGMAS = 3.6
+_RADIUS_IN_SIGMAS = 3.6
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Psf:
     @cached_property
     def kernel(self) -> Kernel:
         if not len(self.knots):
-            offsets = table_offsets(_REACH_IN_SIGMAS * self.sigma)
+            offsets = table_offsets(_RADIUS_IN_SIGMAS * self.sigma)
             return Kernel(offsets, np.exp(-0.5 * (offsets / self.sigma) ** 2))
         spacing, middle = self.knots[1] - self.knots[0], self.knots.mean()
         offsets = middle + table_offsets(np.ptp(self.knots) / 2 + 2 * spacing)

@@ -11,12 +11,14 @@ from scipy import linalg
 from cmlptr_geo.core.bands import FWHM_PER_SIGMA
 from cmlptr_geo.method.numerics.filters import derivatives, stack_windows
 from cmlptr_geo.method.numerics.statistics import REDUNDANCY, least_squares
-from cmlptr_geo.method.solver.operators import mix
+from cmlptr_geo.method.solver.operators import mode_product
+from cmlptr_geo.method.spatial.degradation import Geometry
 from cmlptr_geo.method.spatial.drift import Drift
 from cmlptr_geo.method.spatial.psf import LEAST_SIGMA, Psf
-from cmlptr_geo.method.spatial.sampling import Geometry
 from cmlptr_geo.method.spatial.search import cells_of, extent_of
-from cmlptr_geo.method.spatial.windows import Comparison, Window
+from cmlptr_geo.method.spatial.windows import CanonicalFit, PairWindow
+
+Fields = Sequence[np.ndarray | None]  # each window's dense field, if it has one
 
 _STEPS = 8
 # In coarse pixels.
@@ -32,24 +34,24 @@ def usual_geometry(step: tuple[float, float], drift: Drift) -> Geometry:
 
 
 def compare(
-    windows: Sequence[Window],
+    windows: Sequence[PairWindow],
     geometry: Geometry,
-    fields: Sequence[np.ndarray] | None = None,
+    fields: Fields | None = None,
     level: int = 1,
-) -> Comparison:
-    samplings = [geometry.sampling(window.cube, window.fine) for window in windows]
+) -> CanonicalFit:
+    degradations = [geometry.degradation(window.cube, window.fine) for window in windows]
     if fields:
-        samplings = [each.moved(field) for each, field in zip(samplings, fields, strict=True)]
-    return Comparison(windows, samplings, level)
+        degradations = [each.moved(field) for each, field in zip(degradations, fields, strict=True)]
+    return CanonicalFit(windows, degradations, level)
 
 
 def register(
-    windows: Sequence[Window],
+    windows: Sequence[PairWindow],
     geometry: Geometry,
     least: int,
-    fields: Sequence[np.ndarray] | None = None,
+    fields: Fields | None = None,
     steps: int = _STEPS,
-) -> tuple[Geometry, Comparison] | None:
+) -> tuple[Geometry, CanonicalFit] | None:
     """Refine a Gaussian PSF and the drift, which stays as it is if there are dense `fields`.
 
     Each cell of the sample is a tie point. For a Gaussian, d/d(sigma) is sigma times d2/dx2.
@@ -60,7 +62,7 @@ def register(
         seen = compare(windows, geometry, fields)
         if seen.count < max(least, 2 * len(seen.fine)):
             return None
-        guides = [mix(seen.of_fine, window.fine.values) for window in windows]
+        guides = [mode_product(seen.of_fine, window.fine.values) for window in windows]
         maps = seen.degraded([derivatives(guide, 2) for guide in guides])
         slopes = seen.beyond_fine(seen.pixels(maps)).reshape(4, *seen.misfit.shape)
         sigma = np.array([psf.sigma for psf in geometry.psf])
@@ -88,13 +90,13 @@ def register(
 
 def significant(shifts: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
     """(..., 2) shifts, or zero if within `variance`; those just beyond it are shrunk."""
-    doubtful = variance / (np.square(shifts).sum(-1) + 1e-12)
-    return shifts * np.maximum(1 - doubtful**2, 0)[..., None]
+    uncertain = variance / (np.square(shifts).sum(-1) + 1e-12)
+    return shifts * np.maximum(1 - uncertain**2, 0)[..., None]
 
 
-def shift_variance(seen: Comparison) -> float:
+def shift_variance(seen: CanonicalFit) -> float:
     """Of the scene's shift: what chance gives, and what change may."""
-    guides = [mix(seen.of_fine, window.fine.values) for window in seen.windows]
+    guides = [mode_product(seen.of_fine, window.fine.values) for window in seen.windows]
     slopes = seen.beyond_fine(seen.pixels(seen.degraded([derivatives(g, 1) for g in guides])))
     information = np.square(slopes.reshape(2, *seen.misfit.shape)).sum((1, 2))
     step = min(seen.windows[0].cube.step)
@@ -103,7 +105,7 @@ def shift_variance(seen: Comparison) -> float:
 
 
 def _through_tie_points(
-    seen: Comparison, drift: Drift, slopes: np.ndarray, misfit: np.ndarray
+    seen: CanonicalFit, drift: Drift, slopes: np.ndarray, misfit: np.ndarray
 ) -> tuple[Drift, float]:
     """The drift after each cell has taken a step of its own, and how far that moves it."""
     step, cells = min(seen.windows[0].cube.step), cells_of(seen.windows)
@@ -126,11 +128,9 @@ def _through_tie_points(
     return fitted, float(np.abs(fitted(*at.T).T - before).mean())
 
 
-def free_psf(
-    windows: Sequence[Window], geometry: Geometry, fields: Sequence[np.ndarray] | None
-) -> Geometry:
+def free_psf(windows: Sequence[PairWindow], geometry: Geometry, fields: Fields | None) -> Geometry:
     """Let each axis of the PSF depart from a Gaussian."""
-    first = geometry.sampling(windows[0].cube, windows[0].fine)
+    first = geometry.degradation(windows[0].cube, windows[0].fine)
     phases = first.centres[:, first.centres.shape[1] // 2, first.centres.shape[2] // 2]
     psfs = [psf.freed(*more) for psf, *more in zip(geometry.psf, first.step, phases, strict=True)]
     prior, before = linalg.block_diag(*(psf.precision() for psf in psfs)), np.inf
@@ -138,14 +138,14 @@ def free_psf(
         seen = compare(windows, replace(geometry, psf=(psfs[0], psfs[1])), fields)
         if before - (before := np.log(seen.unexplained).mean()) < 0.05:
             break
-        guides = [mix(seen.of_fine, window.fine.values) for window in windows]
+        guides = [mode_product(seen.of_fine, window.fine.values) for window in windows]
         plain, slopes = seen.degraded(guides), []
         for axis, psf in enumerate(psfs):
             for nudge in np.eye(len(psf.knots)) / 10:
                 nudged = [*psfs[:axis], replace(psf, bumps=psf.bumps + nudge), *psfs[axis + 1 :]]
                 maps = [
-                    replace(sampling, psf=(nudged[0], nudged[1])).degrade(guide)
-                    for sampling, guide in zip(seen.samplings, guides, strict=True)
+                    replace(degradation, psf=(nudged[0], nudged[1])).degrade(guide)
+                    for degradation, guide in zip(seen.degradations, guides, strict=True)
                 ]
                 slopes.append(10 * (stack_windows(maps) - plain))
         bumps = np.concatenate([psf.bumps for psf in psfs])
@@ -158,7 +158,7 @@ def free_psf(
     return Geometry((down, across), geometry.drift.moved(centres))
 
 
-def band_shifts(seen: Comparison) -> tuple[np.ndarray, np.ndarray]:
+def band_shifts(seen: CanonicalFit) -> tuple[np.ndarray, np.ndarray]:
     """One step towards each fine band's own (M, 2) shift, and the (M,) variance of that."""
     cube, step = seen.pixels(seen.cube), min(seen.windows[0].cube.step)
     maps = seen.degraded([derivatives(window.fine.values, 1) for window in seen.windows])

@@ -23,19 +23,19 @@ class Kernel:
         return np.interp(offsets, self.offsets, self.weights, left=0, right=0)
 
     @property
-    def reach(self) -> float:
+    def radius(self) -> float:
         return float(np.abs(self.offsets[[0, -1]]).max())
 
     def taps(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The pixels under each centre, and their weights, which sum to 1 along the last axis."""
         centres = centres[..., None]
-        pixels = np.ceil(centres - self.reach).astype(int) + np.arange(int(2 * self.reach) + 1)
+        pixels = np.ceil(centres - self.radius).astype(int) + np.arange(int(2 * self.radius) + 1)
         weights = self(pixels - centres)
         return pixels, weights / weights.sum(-1, keepdims=True)
 
 
-def table_offsets(reach: float) -> np.ndarray:
-    count = int(np.ceil(reach / TABLE_STEP))
+def table_offsets(radius: float) -> np.ndarray:
+    count = int(np.ceil(radius / TABLE_STEP))
     return TABLE_STEP * np.arange(-count, count + 1)
 
 

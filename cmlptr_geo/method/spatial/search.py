@@ -9,15 +9,19 @@ from itertools import pairwise, product
 import numpy as np
 from scipy import fft
 
-from cmlptr_geo.core.patch import Layer
-from cmlptr_geo.method.numerics.filters import derivatives, dilate, energy, high_pass, smooth
+from cmlptr_geo.core.patch import Layer, MaskedImage
+from cmlptr_geo.method.numerics.filters import (
+    derivatives,
+    dilate,
+    high_pass,
+    smooth,
+    sum_of_squares,
+)
 from cmlptr_geo.method.numerics.statistics import robust_spread, whitening
-from cmlptr_geo.method.solver.operators import mix
+from cmlptr_geo.method.solver.operators import mode_product
+from cmlptr_geo.method.spatial.degradation import MOST_HIDDEN, Geometry
 from cmlptr_geo.method.spatial.drift import Drift, Extent
-from cmlptr_geo.method.spatial.sampling import MOST_HIDDEN, Geometry
-from cmlptr_geo.method.spatial.windows import Window
-
-Image = tuple[np.ndarray, np.ndarray]  # (component, y, x) values, and where they are valid
+from cmlptr_geo.method.spatial.windows import PairWindow
 
 _FINE_COMPONENTS, _CUBE_COMPONENTS = 3, 4
 # In coarse pixels: a cell's least side, and how far its shift may be from the scene's.
@@ -39,13 +43,13 @@ class Match:
         return self.significance > 2 * _FOUND
 
 
-def search(windows: Sequence[Window], reach: int, level: int = 1) -> Match:
-    """Correlate the detail at `level`, up to `reach` coarse pixels apart.
+def search(windows: Sequence[PairWindow], search_radius: int, level: int = 1) -> Match:
+    """Correlate the detail at `level`, up to `search_radius` coarse pixels apart.
 
     Two kinds of evidence add up: the correlation of the leading components, and that of the
     edges' directions, which outlast a change of season. Neither needs a spectral response.
     """
-    step, lags = windows[0].cube.step, np.arange(-reach, reach + 1)
+    step, lags = windows[0].cube.step, np.arange(-search_radius, search_radius + 1)
     blurred = [_on_the_cubes_lattice(window, Drift.constant()) for window in windows]
     fines = _described([(w.cube.values, w.cube_valid) for w in blurred], _FINE_COMPONENTS, level)
     cubes = _described([(w.cube.values, w.cube_valid) for w in windows], _CUBE_COMPONENTS, level)
@@ -55,7 +59,10 @@ def search(windows: Sequence[Window], reach: int, level: int = 1) -> Match:
         cell = fines[index][0][:, rows, cols], fines[index][1][rows, cols]
         surfaces.append(
             _likeness(
-                cell, cubes[index], np.add(_corner(own, cube), (rows.start, cols.start)), reach
+                cell,
+                cubes[index],
+                np.add(_corner(own, cube), (rows.start, cols.start)),
+                search_radius,
             )
         )
         places.append([own.rows[rows].mean(), own.cols[cols].mean()])
@@ -84,11 +91,16 @@ def search(windows: Sequence[Window], reach: int, level: int = 1) -> Match:
     inner = sum(
         int((~dilate(np.pad(~w.cube_valid, 1, constant_values=True))).sum()) for w in blurred
     )
-    return Match(drift, float(score[best]), bool(found), min(inner, int(pooled[3][reach, reach])))
+    return Match(
+        drift,
+        float(score[best]),
+        bool(found),
+        min(inner, int(pooled[3][search_radius, search_radius])),
+    )
 
 
 def _between_pixels(
-    windows: Sequence[Window], cubes: Sequence[Image], drift: Drift, level: int
+    windows: Sequence[PairWindow], cubes: Sequence[MaskedImage], drift: Drift, level: int
 ) -> Drift:
     """The peak to a fraction of a pixel. On a weak match the edges place it better than values."""
     step = np.array(windows[0].cube.step)
@@ -121,7 +133,7 @@ def _corner(part: Layer, whole: Layer) -> np.ndarray:
     ).astype(int)
 
 
-def cells_of(windows: Sequence[Window]) -> list[tuple[int, tuple[slice, slice]]]:
+def cells_of(windows: Sequence[PairWindow]) -> list[tuple[int, tuple[slice, slice]]]:
     """Each window's index and a part of its cube: about 16 in all, to serve as tie points."""
     most = max(1, int(4 / len(windows) ** 0.5))
     cells = []
@@ -135,17 +147,17 @@ def cells_of(windows: Sequence[Window]) -> list[tuple[int, tuple[slice, slice]]]
     return cells
 
 
-def extent_of(windows: Sequence[Window]) -> Extent:
+def extent_of(windows: Sequence[PairWindow]) -> Extent:
     rows, cols = (
         np.concatenate([getattr(w.fine, a)[[0, -1]] for w in windows]) for a in ("rows", "cols")
     )
     return rows.min(), rows.max(), cols.min(), cols.max()
 
 
-def has_structure(windows: Sequence[Window]) -> bool:
+def has_structure(windows: Sequence[PairWindow]) -> bool:
     """Whether both images hold more than a constant and noise."""
 
-    def correlated(images: list[Image]) -> bool:
+    def correlated(images: list[MaskedImage]) -> bool:
         masks = [valid[1:] & valid[:-1] for _, valid in images]
         both = np.hstack(
             [[v[0, 1:][mask], v[0, :-1][mask]] for (v, _), mask in zip(images, masks, strict=True)]
@@ -157,7 +169,7 @@ def has_structure(windows: Sequence[Window]) -> bool:
     return correlated([(w.cube.values, w.cube_valid) for w in windows]) and correlated(fines)
 
 
-def _on_the_cubes_lattice(window: Window, drift: Drift) -> Window:
+def _on_the_cubes_lattice(window: PairWindow, drift: Drift) -> PairWindow:
     """With the fine image in the cube's place, as the cube would see it even beyond its edge."""
     cube, fine = window.cube, window.fine
     rows, cols = (
@@ -167,16 +179,16 @@ def _on_the_cubes_lattice(window: Window, drift: Drift) -> Window:
         )
         for first, last in [np.ceil((lines[[0, -1]] + [-0.5, 0.5] - centres[0] - shift) / step)]
     )
-    sampling = replace(Geometry.declared(cube.step), drift=drift).sampling(
+    degradation = replace(Geometry.declared(cube.step), drift=drift).degradation(
         Layer(cube.values, rows, cols, cube.step), fine
     )
-    blurred = Layer(sampling.degrade(fine.values), rows, cols, cube.step)
-    return Window(
-        blurred, sampling.hidden(window.fine_valid) < MOST_HIDDEN, fine, window.fine_valid
+    blurred = Layer(degradation.degrade(fine.values), rows, cols, cube.step)
+    return PairWindow(
+        blurred, degradation.hidden(window.fine_valid) < MOST_HIDDEN, fine, window.fine_valid
     )
 
 
-def _described(images: Sequence[Image], count: int, level: int) -> list[Image]:
+def _described(images: Sequence[MaskedImage], count: int, level: int) -> list[MaskedImage]:
     """The edges' doubled direction as a vector, then the leading components of the detail.
 
     Both are squashed, so that no cloud or glint dominates.
@@ -193,25 +205,32 @@ def _described(images: Sequence[Image], count: int, level: int) -> list[Image]:
     again = whitening(np.tanh(pixels / limit[:, None]), floor=1e-3)
     floor, result = np.float32(0.1 * limit @ limit), []
     for detail, valid in zip(details, masks, strict=True):
-        detail = mix(axes, detail)
+        detail = mode_product(axes, detail)
         down, across = np.split(derivatives(detail + 2 * smooth(detail), 1), 2)
-        tensor = np.array([energy(down) - energy(across), 2 * (down * across).sum(0)])
-        tensor /= smooth(energy(down) + energy(across)) + floor
-        squashed = mix(again, np.tanh(detail / limit[:, None, None]))
+        tensor = np.array(
+            [sum_of_squares(down) - sum_of_squares(across), 2 * (down * across).sum(0)]
+        )
+        tensor /= smooth(sum_of_squares(down) + sum_of_squares(across)) + floor
+        squashed = mode_product(again, np.tanh(detail / limit[:, None, None]))
         result.append(
             (np.concatenate([high_pass(tensor, valid, level + 1), squashed * valid]), valid)
         )
     return result
 
 
-def _likeness(fine: Image, cube: Image, corner: np.ndarray, reach: int) -> np.ndarray:
+def _likeness(
+    fine: MaskedImage, cube: MaskedImage, corner: np.ndarray, search_radius: int
+) -> np.ndarray:
     """Four surfaces over the shifts, for a fine cell whose first pixel is the cube's `corner`.
 
     They are n times the summed squared correlations of components, root n times the correlation of
     directions, 1 where those count, and the number n of pixels.
     """
-    (one, one_valid), size = fine, np.add(fine[1].shape, 2 * reach)
-    index = [np.arange(length) + first - reach for length, first in zip(size, corner, strict=True)]
+    (one, one_valid), size = fine, np.add(fine[1].shape, 2 * search_radius)
+    index = [
+        np.arange(length) + first - search_radius
+        for length, first in zip(size, corner, strict=True)
+    ]
     inside = [(at >= 0) & (at < length) for at, length in zip(index, cube[1].shape, strict=True)]
     box = np.ix_(*(at * within for at, within in zip(index, inside, strict=True)))
     other_valid = cube[1][box] & np.outer(*inside)
@@ -219,11 +238,11 @@ def _likeness(fine: Image, cube: Image, corner: np.ndarray, reach: int) -> np.nd
     shape = [fft.next_fast_len(int(length), real=True) for length in size]
 
     def spectra(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
-        powers = [valid, energy(values[:2]), energy(values[2:]) / (len(values) - 2)]
+        powers = [valid, sum_of_squares(values[:2]), sum_of_squares(values[2:]) / (len(values) - 2)]
         return fft.rfft2(np.concatenate([powers, values], dtype=np.float32), shape)
 
     def correlated(product: np.ndarray) -> np.ndarray:
-        return fft.irfft2(product, shape)[..., 2 * reach :: -1, 2 * reach :: -1]
+        return fft.irfft2(product, shape)[..., 2 * search_radius :: -1, 2 * search_radius :: -1]
 
     left, right = spectra(one, one_valid).conj(), spectra(other, other_valid)
     count = np.rint(correlated(left[0] * right[0]))

@@ -10,11 +10,11 @@ import numpy as np
 from cmlptr_geo.core.patch import Layer
 from cmlptr_geo.method.numerics.filters import (
     dilate,
-    energy,
     high_pass,
     local_mean,
     smooth,
     stack_windows,
+    sum_of_squares,
 )
 from cmlptr_geo.method.numerics.statistics import (
     least_squares,
@@ -23,8 +23,8 @@ from cmlptr_geo.method.numerics.statistics import (
     second_moment,
     weighted_median,
 )
-from cmlptr_geo.method.solver.operators import mix
-from cmlptr_geo.method.spatial.sampling import MOST_HIDDEN, Geometry, Sampling
+from cmlptr_geo.method.solver.operators import mode_product
+from cmlptr_geo.method.spatial.degradation import MOST_HIDDEN, Degradation, Geometry
 
 _VARIATES = 4
 _GROSS = 5.0  # usual misfits
@@ -32,7 +32,7 @@ _ENOUGH_PIXELS = 400
 
 
 @dataclass(frozen=True)
-class Window:
+class PairWindow:
     """Finite components of the cube and standardised fine bands, and where each has data."""
 
     cube: Layer
@@ -40,7 +40,7 @@ class Window:
     fine: Layer
     fine_valid: np.ndarray
 
-    def cropped(self, geometry: Geometry) -> Window:
+    def cropped(self, geometry: Geometry) -> PairWindow:
         """Without the cube's pixels that lie off the fine window."""
         valid = geometry.over(replace(self.cube, values=self.cube_valid[None]), self.fine)
         return replace(self, cube=geometry.over(self.cube, self.fine), cube_valid=valid.values[0])
@@ -59,7 +59,7 @@ def _whitened(values: np.ndarray) -> np.ndarray:
     return (axes[:, real] / np.sqrt(variances[real])).T
 
 
-class Comparison:
+class CanonicalFit:
     """The cube X beside the degraded fine image DY, as (component, window, y, x) arrays.
 
     The misfit is z = V X - W DY after a high-pass filter, where the rows of V and W are the leading
@@ -68,12 +68,12 @@ class Comparison:
     """
 
     def __init__(
-        self, windows: Sequence[Window], samplings: Sequence[Sampling], level: int = 1
+        self, windows: Sequence[PairWindow], degradations: Sequence[Degradation], level: int = 1
     ) -> None:
-        self.windows, self.samplings, self.level = windows, samplings, level
+        self.windows, self.degradations, self.level = windows, degradations, level
         self.cube = stack_windows([window.cube.values for window in windows])
         self.fine = self.degraded([window.fine.values for window in windows])
-        hidden = [s.hidden(w.fine_valid) for w, s in zip(windows, samplings, strict=True)]
+        hidden = [s.hidden(w.fine_valid) for w, s in zip(windows, degradations, strict=True)]
         valid = stack_windows([window.cube_valid for window in windows])
         self.usable = well_seen(valid, stack_windows(hidden))
         self.count = int(self.usable.sum())
@@ -88,7 +88,7 @@ class Comparison:
                 self._fit()
 
     def degraded(self, maps: Sequence[np.ndarray]) -> np.ndarray:
-        return stack_windows([s.degrade(m) for s, m in zip(self.samplings, maps, strict=True)])
+        return stack_windows([s.degrade(m) for s, m in zip(self.degradations, maps, strict=True)])
 
     def pixels(self, maps: np.ndarray) -> np.ndarray:
         """The (..., pixel) detail of coarse maps, times the square root of each pixel's weight."""
@@ -119,7 +119,7 @@ class Comparison:
     def _fit(self) -> None:
         usable = self.usable
         cube, fine = (high_pass(maps, usable, self.level) for maps in (self.cube, self.fine))
-        contrasts = [local_mean(energy(maps), usable)[usable] for maps in (cube, fine)]
+        contrasts = [local_mean(sum_of_squares(maps), usable)[usable] for maps in (cube, fine)]
         contrasts = [each / (np.quantile(each, 0.6) + 1e-20) for each in contrasts]
         # At first a cloud in one image shows only as contrast that the other lacks.
         contrast = np.sqrt(np.minimum(*contrasts))
@@ -141,14 +141,18 @@ class Comparison:
             beyond = (1 - shares[kept] / (1 - chance)) / np.maximum(1 - shares[kept], 1e-9)
             self.real = np.clip(beyond, 0.1, 1) ** 2
             self.of_cube, self.of_fine = rows @ white, rows @ weights
-            misfit = mix(self.of_cube, cube) - mix(self.of_fine, fine)
+            misfit = mode_product(self.of_cube, cube) - mode_product(self.of_fine, fine)
             if turn < 2:
-                self.weight = robust_weights(local_mean(energy(misfit), usable)[usable], contrast)
+                self.weight = robust_weights(
+                    local_mean(sum_of_squares(misfit), usable)[usable], contrast
+                )
         self.weight /= self.weight.mean()
         self.misfit = misfit[:, usable] * np.sqrt(self.weight)
-        local = local_mean(energy(misfit), usable)
+        local = local_mean(sum_of_squares(misfit), usable)
         self.usual = float(weighted_median(local[usable], contrast))
         # The variates shun whatever colour a cloud has, so the bands' own misfit is searched too.
-        bands = local_mean(energy(fine - mix(least_squares(known, self._fine), cube)), usable)
+        bands = local_mean(
+            sum_of_squares(fine - mode_product(least_squares(known, self._fine), cube)), usable
+        )
         usual = weighted_median(bands[usable], contrast)
         self._gross = usable & ((local > _GROSS**2 * self.usual) | (bands > _GROSS**2 * 4 * usual))

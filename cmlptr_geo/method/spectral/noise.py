@@ -7,10 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cmlptr_geo.core.patch import MaskedImage
 from cmlptr_geo.method.numerics.filters import dilate, smooth
-from cmlptr_geo.method.numerics.statistics import robust_spread, second_moment, thinned
-
-Image = tuple[np.ndarray, np.ndarray]  # (band, y, x) values, and where they are valid
+from cmlptr_geo.method.numerics.statistics import robust_spread, second_moment, subsample
 
 _NEIGHBOURS = 24
 _CUBE_PIXELS, _FINE_PIXELS = 8000, 40_000
@@ -29,7 +28,7 @@ class CubeNoise:
     correlation: float
 
     @classmethod
-    def fit(cls, images: Sequence[Image], order: np.ndarray) -> CubeNoise:
+    def fit(cls, images: Sequence[MaskedImage], order: np.ndarray) -> CubeNoise:
         """Regress each band on its neighbours in `order`, at two spatial frequencies.
 
         Among a few bands, what one alone sees would pass for noise. But the PSF has all but erased
@@ -58,7 +57,7 @@ def _blocks(values: np.ndarray, valid: np.ndarray, most: int) -> np.ndarray:
     """Some of the valid 3 x 3 blocks, as (3, 3, band, block)."""
     inner = ~dilate(np.pad(~valid, 1, constant_values=True))[1:-1, 1:-1]
     around = np.add.outer(np.arange(-1, 2) * valid.shape[1], np.arange(-1, 2))
-    pixels = around[..., None] + thinned(np.flatnonzero(inner), most)
+    pixels = around[..., None] + subsample(np.flatnonzero(inner), most)
     return np.moveaxis(values.reshape(len(values), -1).take(pixels, 1), 0, 2)
 
 
@@ -86,7 +85,7 @@ def _unpredictable(pixels: np.ndarray, order: np.ndarray) -> np.ndarray:
     return _without_leak(left * count / (count - 1.5 * width), np.square(weights))
 
 
-def fine_noise(images: Sequence[Image]) -> np.ndarray:
+def fine_noise(images: Sequence[MaskedImage]) -> np.ndarray:
     """Standard deviations, from (values, valid) images.
 
     Texture is weakest in a checkerboard pattern, on calm ground, and in what the other bands do
@@ -98,7 +97,7 @@ def fine_noise(images: Sequence[Image]) -> np.ndarray:
         # Judged on the surroundings, so that choosing does not favour small noise.
         roughness = smooth(np.square(level - smooth(level)), 2)
         inner = ~dilate(dilate(np.pad(~valid, 1, constant_values=True)))[3:-3, 3:-3]
-        chosen = thinned(np.flatnonzero(inner), _FINE_PIXELS // len(images))
+        chosen = subsample(np.flatnonzero(inner), _FINE_PIXELS // len(images))
         pattern = np.diff(np.diff(values, 4, axis=1), 4, axis=2) / 70
         checks.append(pattern.reshape(len(values), -1)[:, chosen])
         calms.append(roughness[2:-2, 2:-2].ravel()[chosen])

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmlptr_geo.method.numerics.statistics import thinned
+from cmlptr_geo.method.numerics.statistics import subsample
 
 _PIXELS = 6000
 # A band that has data in fewer of the pixels than this is empty.
@@ -29,7 +29,10 @@ class Scaling:
         """Standardise the bands that hold data, by statistics that clouds do not sway."""
         flat = [image.reshape(len(image), -1) for image in images]
         pixels = np.hstack(
-            [thinned(part[:, np.isfinite(part).any(0)], 1 + _PIXELS // len(flat)) for part in flat]
+            [
+                subsample(part[:, np.isfinite(part).any(0)], 1 + _PIXELS // len(flat))
+                for part in flat
+            ]
         )
         present = np.isfinite(pixels)
         used = np.flatnonzero(present.sum(1) >= max(_LEAST_PRESENCE * pixels.shape[1], 1))
@@ -62,6 +65,11 @@ class Scaling:
             valid |= gappy
         np.copyto(result, 0, where=~valid)
         return result, valid
+
+    @property
+    def zero(self) -> np.ndarray:
+        """The standardised values that stand for no light."""
+        return -self.mean / self.spread
 
     def restored(self, standardised: np.ndarray) -> np.ndarray:
         """The used bands in their own units again."""

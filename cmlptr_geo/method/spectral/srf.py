@@ -8,7 +8,7 @@ import numpy as np
 
 from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.method.numerics.statistics import REDUNDANCY, non_negative, ridge, second_moment
-from cmlptr_geo.method.solver.operators import mix
+from cmlptr_geo.method.solver.operators import mode_product
 from cmlptr_geo.method.spectral.scaling import Scaling
 
 # In nm.
@@ -20,7 +20,7 @@ _STRAY = 0.3
 
 
 @dataclass(frozen=True)
-class Declared:
+class DeclaredSrfs:
     """What the fine bands' metadata say, on the cube's bands. Arrays are (M, B) or (M,)."""
 
     shape: np.ndarray  # rows that sum to 1; zero where nothing is declared
@@ -32,7 +32,7 @@ class Declared:
     assumed: bool = False  # the cube gave none
 
     @classmethod
-    def of(cls, fine: Bands, wavelength: np.ndarray, given: bool) -> Declared:
+    def of(cls, fine: Bands, wavelength: np.ndarray, given: bool) -> DeclaredSrfs:
         """A cube without wavelengths is taken to span the solar range, in its bands' order."""
         shape = np.zeros((len(fine), len(wavelength)))
         support, beyond = shape == 0, np.zeros(len(fine), bool)
@@ -61,14 +61,14 @@ class Declared:
         return cls(shape, support, beyond, (shape.sum(1) > 0) & given, colour, wavelength)
 
     @classmethod
-    def unrelated(cls, fine: int, cube: int) -> Declared:
+    def unrelated(cls, fine: int, cube: int) -> DeclaredSrfs:
         """For bands of one sensor, none of which is a mean of the others."""
         shape, beyond = np.zeros((fine, cube)), np.ones(fine, bool)
         return cls(
             shape, shape == 0, beyond, ~beyond, np.full(fine, np.nan), np.arange(float(cube))
         )
 
-    def located(self, moment: np.ndarray) -> Declared:
+    def located(self, moment: np.ndarray) -> DeclaredSrfs:
         """With the likeliest Gaussian for each band that declares nothing, or only a colour.
 
         `moment` is that of the cube's bands in their own units, then the fine ones. A colour is a
@@ -92,16 +92,16 @@ class Declared:
 
 
 @dataclass(frozen=True)
-class Responses:
+class Srfs:
     """The paper's P3, with gains: standardised fine bands = matrix @ standardised cube + offset."""
 
     matrix: np.ndarray  # (M, B)
     offset: np.ndarray  # (M,)
-    declared: Declared
+    declared: DeclaredSrfs
 
     def __call__(self, cube: np.ndarray) -> np.ndarray:
         """The fine bands that a standardised cube leads one to expect."""
-        return (mix(self.matrix, cube).T + self.offset.astype(np.float32)).T
+        return (mode_product(self.matrix, cube).T + self.offset.astype(np.float32)).T
 
     @property
     def measuring(self) -> np.ndarray:
@@ -116,7 +116,11 @@ class Responses:
 
 
 def fit_responses(
-    cube: np.ndarray, fine: np.ndarray, declared: Declared, spread: np.ndarray, noise: np.ndarray
+    cube: np.ndarray,
+    fine: np.ndarray,
+    declared: DeclaredSrfs,
+    spread: np.ndarray,
+    noise: np.ndarray,
 ) -> np.ndarray:
     """The (M, B) weights, from the standardised (band, n) detail of both images.
 
@@ -149,7 +153,7 @@ def fit_responses(
 
 
 def unconfirmed_share(
-    cube: np.ndarray, fine: np.ndarray, declared: Declared, noise: np.ndarray
+    cube: np.ndarray, fine: np.ndarray, declared: DeclaredSrfs, noise: np.ndarray
 ) -> float:
     """How much of the cube's apparent `noise` variance the fine image does not record too."""
     shares, count = [1.0] * (not (~declared.beyond).any()), cube.shape[1]

@@ -29,7 +29,7 @@ class Excerpt:
 
     window: Window
     fused: np.ndarray
-    uncertainty: np.ndarray  # the three maps of `Judge`
+    uncertainty: np.ndarray  # the three maps of `UncertaintyModel`
     shifts: np.ndarray  # (4, n): some coarse pixels' row and column, and their shift in fine pixels
     _spectra: np.ndarray  # (band, n): the cube's pixels
     _over: np.ndarray  # (y, x): which of them lies over each fine pixel
@@ -91,15 +91,18 @@ def excerpt_of(fusion: Fusion, sample: Sequence[Patch]) -> Excerpt | None:
     keep = relative(window, grown)
     (patch,) = plan.pair.patches([grown], fusion.margin)
     with one_blas_thread():
-        fused, uncertainty = fuse_patch(model, patch, keep), fusion.judge.maps(patch, keep)
+        fused, uncertainty = (
+            fuse_patch(model, patch, keep),
+            fusion.uncertainty_model.maps(patch, keep),
+        )
         seen = model.observe(patch)
     inside = _inside(plan, window)
     fused, uncertainty = (np.where(inside, maps, np.nan) for maps in (fused, uncertainty))
     if seen is None or np.isnan(uncertainty[0]).all():
         return None
-    coarse, fine = model.sensors.geometry.over(patch.coarse, patch.fine[0]), patch.fine[0]
+    coarse, fine = model.observation.geometry.over(patch.coarse, patch.fine[0]), patch.fine[0]
     numbers = np.arange(coarse.values[0].size).reshape(coarse.values.shape[1:])
-    places = seen.sampling.centres + np.reshape([fine.rows[0], fine.cols[0]], (2, 1, 1))
+    places = seen.degradation.centres + np.reshape([fine.rows[0], fine.cols[0]], (2, 1, 1))
     shifts = places - np.array(np.meshgrid(coarse.rows, coarse.cols, indexing="ij"))
     places -= np.reshape([span.start for span in window], (2, 1, 1))
     shown = seen.cube_valid & (places >= 0).all(0) & (fused.shape[1:] > places.T).T.all(0)
@@ -108,7 +111,7 @@ def excerpt_of(fusion: Fusion, sample: Sequence[Patch]) -> Excerpt | None:
     arrows = np.concatenate([places, shifts])[:, ::every, ::every][:, shown[::every, ::every]]
     spectra = coarse.values.reshape(len(coarse.values), -1)
     return Excerpt(
-        window, fused, uncertainty, arrows, spectra, seen.sampling.nearest(numbers)[keep]
+        window, fused, uncertainty, arrows, spectra, seen.degradation.nearest(numbers)[keep]
     )
 
 

@@ -15,6 +15,7 @@ from cmlptr_geo._version import __version__
 from cmlptr_geo.core.arrays.labelled import without_credentials
 from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.fusion import Fusion
+from cmlptr_geo.method.calibration.wording import describe_defects, describe_detectors
 from cmlptr_geo.quality.report import images, sensors
 from cmlptr_geo.quality.report.charts import Chart, Line, arrows, line_chart
 from cmlptr_geo.quality.report.excerpt import Excerpt, excerpt_of
@@ -47,6 +48,9 @@ def write_report(fusion: Fusion, path: str | Path, warned: Sequence[str] = ()) -
         estimates=fusion.estimates,
         fine_bands=calibration.fine_bands,
         blur=sensors.blur_chart(calibration),
+        by_wavelength=sensors.geometry_charts(calibration),
+        findings=[*describe_detectors(fusion.estimates), *describe_defects(fusion.estimates)],
+        places=sensors.map_of_places(calibration, plan.area),
         responses=sensors.response_charts(calibration),
     )
     # A file name that is not valid Unicode must not cost the report.

@@ -32,9 +32,9 @@ def test_filters_agree_with_scipy(shape):
 
 def test_what_lies_under_a_hole_has_no_effect():
     maps, valid = noise((2, 12, 12)), noise((12, 12), 1) < 0.5
-    spoilt = np.where(valid, maps, 1e6).astype(np.float32)
+    contaminated = np.where(valid, maps, 1e6).astype(np.float32)
     for function in (filters.fill_holes, filters.high_pass):
-        np.testing.assert_array_equal(function(maps, valid), function(spoilt, valid))
+        np.testing.assert_array_equal(function(maps, valid), function(contaminated, valid))
     np.testing.assert_array_equal(filters.fill_holes(maps, valid)[:, valid], maps[:, valid])
 
 

@@ -5,13 +5,13 @@ import pytest
 from scipy import ndimage
 
 from cmlptr_geo.method.guided.wiener import Wiener
+from cmlptr_geo.method.spatial.degradation import Degradation
 from cmlptr_geo.method.spatial.psf import Psf
-from cmlptr_geo.method.spatial.sampling import Sampling
 from cmlptr_geo.method.spectral.noise import CubeNoise
 from cmlptr_geo.method.spectral.subspace import Subspace
 
 SIDE = 64
-SAMPLING = Sampling((Psf(1.5),) * 2, 3.0 * np.indices((SIDE, SIDE)) + 1, (3 * SIDE,) * 2, (3, 3))
+SAMPLING = Degradation((Psf(1.5),) * 2, 3.0 * np.indices((SIDE, SIDE)) + 1, (3 * SIDE,) * 2, (3, 3))
 VALID = np.ones((SIDE, SIDE), bool)
 
 
@@ -23,18 +23,20 @@ def ground(rng, count):
     return seen / seen.std()
 
 
-@pytest.mark.parametrize(("change", "garbled"), [(0.5, 0), (0, 0.1), (0.3, 0.1)])
-def test_change_is_kept_and_errors_of_geometry_are_not(change, garbled):
+@pytest.mark.parametrize(("change", "resampling_error"), [(0.5, 0), (0, 0.1), (0.3, 0.1)])
+def test_change_is_kept_and_errors_of_geometry_are_not(change, resampling_error):
     rng = np.random.default_rng(0)
     real = change * ground(rng, 3)
-    residual = (real + garbled * rng.standard_normal(real.shape)).astype(np.float32)
+    residual = (real + resampling_error * rng.standard_normal(real.shape)).astype(np.float32)
     cube, subspace = ground(rng, 3) + residual, Subspace(np.eye(3), np.eye(3), np.ones(3, bool))
     noise = CubeNoise(np.full(3, 1e-3), 0)
     wiener = Wiener.fit(cube[:, None], residual[:, None], VALID[None], SAMPLING, noise, subspace)
     error = (wiener(residual, np.ones(VALID.shape, np.float32)) - real).std()
-    assert error < (0.08 if change and garbled else 0.015)
+    assert error < (0.08 if change and resampling_error else 0.015)
     # The smoothest errors of resampling look like change, so 3% of its variance may pass for them.
-    np.testing.assert_allclose(wiener.geometry**0.5, garbled, atol=max(0.03, 0.03**0.5 * change))
+    np.testing.assert_allclose(
+        wiener.geometry**0.5, resampling_error, atol=max(0.03, 0.03**0.5 * change)
+    )
 
 
 @pytest.mark.parametrize("resampled", [False, True])

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmlptr_geo.method.guided.method import Estimate, GuidedMethod
+from cmlptr_geo.method.guided.method import GuidedMethod, TileEstimate
 from cmlptr_geo.method.guided.observed import Observed
-from cmlptr_geo.method.numerics.filters import energy, smooth
+from cmlptr_geo.method.numerics.filters import smooth, sum_of_squares
 from cmlptr_geo.method.numerics.statistics import principal_axes
-from cmlptr_geo.method.solver.operators import mix
+from cmlptr_geo.method.solver.operators import mode_product
 
 # Fitted to scenes with a known truth: the powers of the three `signs`, and the floor under each.
 _POWERS, _FLOOR = np.array([0.36, 0.2, 0.5], np.float32), np.float32(0.08)
@@ -19,6 +19,8 @@ _POWERS, _FLOOR = np.array([0.36, 0.2, 0.5], np.float32), np.float32(0.08)
 _WITHIN = 0.7
 # The share of each image's noise that reaches the result.
 _LEFT = 0.3
+# No guide is better than this: the share of the detail that it gets wrong at least.
+_LEAST_SHARE = 2.5e-3
 
 
 @dataclass(frozen=True)
@@ -55,17 +57,18 @@ class ErrorModel:
             signs.append(_signs(metric, method, part, estimate)[:, part.plain])
             usable = part.clean if part.clean.any() else part.trusted
             between.append(
-                [energy(mix(metric, m))[usable] for m in (estimate.missed, estimate.offered)]
+                [
+                    sum_of_squares(mode_product(metric, m))[usable].sum()
+                    for m in (estimate.missed, estimate.offered)
+                ]
+                + [usable.sum()]
             )
         pixels = np.hstack(signs)
         usual = pixels.mean(1) + np.float32(1e-20)
-        missed, offered = np.hstack(between).mean(1) + 1e-30
-        within = (
-            _WITHIN
-            * missed
-            * method.refinement.finer
-            / np.sqrt(max(missed / (missed + offered), 2.5e-3))
-        )
+        missed, offered, counts = np.transpose(between) + 1e-30
+        # Window by window, since a place that changed is unlike one that did not.
+        share = np.maximum(missed / (missed + offered), _LEAST_SHARE)
+        within = _WITHIN * method.refinement.finer * (missed / np.sqrt(share)).sum() / counts.sum()
         linear = metric @ method.guide.weights[:, : len(fine_noise)]
         noise = _LEFT * float(
             np.square(linear * fine_noise).sum() + np.square(method.noise.sigma * spread).mean()
@@ -74,20 +77,23 @@ class ErrorModel:
         detail = float(within + usual[1])
         return cls(metric, usual, float(level), noise, detail, (within + noise) / (detail + noise))
 
-    def __call__(self, method: GuidedMethod, seen: Observed, estimate: Estimate) -> np.ndarray:
+    def __call__(self, method: GuidedMethod, seen: Observed, estimate: TileEstimate) -> np.ndarray:
         """The (H, W) squared error. Where no date shows the ground, all detail is missing."""
-        risk = _risk(_signs(self.metric, method, seen, estimate), self.usual)
-        return self.noise + self.missed * risk + self.detail * (seen.changed | seen.missing)
+        signs = _signs(self.metric, method, seen, estimate)
+        error = self.noise + self.missed * _risk(signs, self.usual) + _LEAST_SHARE * signs[1]
+        return error + self.detail * (seen.changed | seen.missing)
 
 
 def _signs(
-    metric: np.ndarray, method: GuidedMethod, seen: Observed, estimate: Estimate
+    metric: np.ndarray, method: GuidedMethod, seen: Observed, estimate: TileEstimate
 ) -> np.ndarray:
     """Local mean squares: of what the guide misses, and of the result's and fine image's detail."""
-    missed = smooth(energy(mix(metric, estimate.missed)))
-    detail = smooth(energy(seen.sampling.detail(mix(metric[:6], estimate.maps))))
+    missed = smooth(sum_of_squares(mode_product(metric, estimate.missed)))
+    detail = smooth(
+        sum_of_squares(seen.degradation.detail(mode_product(metric[:6], estimate.maps)))
+    )
     texture = method.refinement.structure(seen, estimate.fine).texture
-    return np.array([seen.sampling.interpolate(missed[None])[0], detail, texture])
+    return np.array([seen.degradation.interpolate(missed[None])[0], detail, texture])
 
 
 def _risk(signs: np.ndarray, usual: np.ndarray) -> np.ndarray:

@@ -11,14 +11,16 @@ from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.core.patch import Layer
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.method.numerics.filters import fill_holes, high_pass
-from cmlptr_geo.method.numerics.statistics import least_squares, thinned
+from cmlptr_geo.method.numerics.statistics import least_squares, subsample
 from cmlptr_geo.method.observation import FineBands
-from cmlptr_geo.method.solver.operators import mix
+from cmlptr_geo.method.restoration.nearest import is_nearest_neighbour
+from cmlptr_geo.method.restoration.outliers import OutlierRepair
+from cmlptr_geo.method.solver.operators import mode_product
+from cmlptr_geo.method.spatial.degradation import Geometry
 from cmlptr_geo.method.spatial.drift import Drift
 from cmlptr_geo.method.spatial.registration import register, usual_geometry
-from cmlptr_geo.method.spatial.sampling import Geometry
 from cmlptr_geo.method.spatial.search import Match, has_structure, search
-from cmlptr_geo.method.spatial.windows import Window
+from cmlptr_geo.method.spatial.windows import PairWindow
 from cmlptr_geo.method.spectral.noise import CubeNoise
 from cmlptr_geo.method.spectral.scaling import Scaling
 from cmlptr_geo.method.spectral.subspace import leading_components
@@ -34,7 +36,7 @@ class NothingShared(CmlptrError):
 
 
 @dataclass(frozen=True)
-class Inputs:
+class PairMetadata:
     """What the metadata say of a pair."""
 
     cube_name: str
@@ -56,12 +58,12 @@ class Pairs:
     cubes: Sequence[tuple[Layer, np.ndarray]]
     fines: Sequence[Layer]
 
-    def windows(self, bands: FineBands, geometry: Geometry | None = None) -> list[Window]:
+    def windows(self, bands: FineBands, geometry: Geometry | None = None) -> list[PairWindow]:
         """Those that have data; with a `geometry`, cropped to where it puts the cube."""
         windows = []
         for (cube, cube_valid), fine in zip(self.cubes, self.fines, strict=True):
             values, valid = bands(fine.values)
-            window = Window(
+            window = PairWindow(
                 cube, cube_valid, replace(fine, values=fill_holes(values, valid)), valid
             )
             window = window.cropped(geometry) if geometry else window
@@ -70,40 +72,53 @@ class Pairs:
         return windows
 
 
-class Survey:
+class CubeSample:
     """The sample's cube, standardised, beside which each date's fine bands are then placed.
 
-    With no `reach`, the cube is a coarser layer of the fine image itself, and needs no search.
+    With no `search_radius`, the cube is a coarser layer of the fine image itself.
     """
 
-    def __init__(self, cubes: Sequence[Layer], inputs: Inputs, reach: int) -> None:
-        self.inputs, self.reach, self.step = inputs, reach, cubes[0].step
+    def __init__(
+        self, cubes: Sequence[Layer], inputs: PairMetadata, search_radius: int, repair: bool = False
+    ) -> None:
+        self.inputs, self.search_radius, self.step = inputs, search_radius, cubes[0].step
         self.scaling = Scaling.fit([cube.values for cube in cubes])
         if not len(self.scaling.used):
             raise inputs.nothing_shared()
         images = [self.scaling(cube.values, bridge=True) for cube in cubes]
-        self.cubes = [(replace(c, values=v), m) for c, (v, m) in zip(cubes, images, strict=True)]
         self.wavelength = inputs.cube_bands.wavelength[self.scaling.used]
-        self.noise = CubeNoise.fit(images, np.argsort(self.wavelength, kind="stable"))
+        order, zero = np.argsort(self.wavelength, kind="stable"), self.scaling.zero
+        self.outliers: OutlierRepair | None = None
+        self.faults = np.zeros(len(order))
+        if repair:
+            self.outliers, self.faults = OutlierRepair.fit(images, order, zero)
+        self.cubes = [(replace(c, values=v), m) for c, (v, m) in zip(cubes, images, strict=True)]
+        self.noise = CubeNoise.fit(images, order)
+        self.is_nearest_neighbour = bool(search_radius) and is_nearest_neighbour(images)
         some = images[:: -(-len(images) // 4)]
-        detail = thinned(np.hstack([high_pass(v, valid)[:, valid] for v, valid in some]), 4000)
+        detail = subsample(np.hstack([high_pass(v, valid)[:, valid] for v, valid in some]), 4000)
         count = int(np.clip(sum(valid.sum() for _, valid in images) // 8, 2, _MOST_COMPONENTS))
         self.axes = leading_components(detail, self.noise.sigma, count)
-        self._components = [(replace(c, values=mix(self.axes, c.values)), m) for c, m in self.cubes]
+
+    def pairs(self, fines: Sequence[Layer]) -> Pairs:
+        return Pairs(
+            [(replace(c, values=mode_product(self.axes, c.values)), m) for c, m in self.cubes],
+            fines,
+        )
 
     def place(self, fines: Sequence[Layer]) -> tuple[Pairs, FineBands, Match | None]:
         """One date's sample, with its position to the nearest coarse pixel if it has any data."""
         images = [fine.values for fine in fines]
-        scaling, pairs = Scaling.fit(images), Pairs(self._components, fines)
+        scaling, pairs = Scaling.fit(images), self.pairs(fines)
         bands = FineBands(Tone.linear(images), scaling, np.zeros((len(scaling.used), 2)))
         if not len(scaling.used) or not (windows := pairs.windows(bands)):
             return pairs, bands, None
-        if not self.reach:
+        if not self.search_radius:
             return pairs, bands, Match(Drift.constant(), np.inf, True, 0)
-        match = search(windows, self.reach)
+        match = search(windows, self.search_radius)
         if not match.is_clear and not has_structure(windows):
             match = replace(match, found=False)
-        elif not match.found and (broad := search(windows, self.reach, 2)).found:
+        elif not match.found and (broad := search(windows, self.search_radius, 2)).found:
             match = broad
         return pairs, bands, match
 

@@ -49,15 +49,15 @@ class Geometry:
         values = coarse.values[:, down, across]
         return Layer(values, coarse.rows[down], coarse.cols[across], coarse.step)
 
-    def sampling(self, coarse: Layer, fine: Layer) -> Sampling:
+    def degradation(self, coarse: Layer, fine: Layer) -> Degradation:
         declared = np.array(np.meshgrid(coarse.rows, coarse.cols, indexing="ij"))
         corner = np.reshape([fine.rows[0], fine.cols[0]], (2, 1, 1))
         centres = declared + self.drift(*declared) - corner
-        return Sampling(self.psf, centres, (len(fine.rows), len(fine.cols)), coarse.step)
+        return Degradation(self.psf, centres, (len(fine.rows), len(fine.cols)), coarse.step)
 
 
 @dataclass(frozen=True, eq=False)
-class Sampling:
+class Degradation:
     """The paper's P1 and P2 as one operator D, for coarse pixels that may lie anywhere.
 
     (D a)[i, j] is the mean of the fine map a under the PSF centred on `centres[:, i, j]`.
@@ -68,8 +68,10 @@ class Sampling:
     shape: tuple[int, int]  # of that window
     step: tuple[float, float]
 
-    def moved(self, field: np.ndarray) -> Sampling:
-        return Sampling(self.psf, self.centres + field, self.shape, self.step)
+    def moved(self, field: np.ndarray | None) -> Degradation:
+        if field is None:
+            return self
+        return Degradation(self.psf, self.centres + field, self.shape, self.step)
 
     def degrade(self, maps: np.ndarray) -> np.ndarray:
         down, across = self._blur
@@ -170,7 +172,7 @@ class Sampling:
         for axis, (psf, step) in enumerate(zip(self.psf, self.step, strict=True)):
             size, centre = self.centres.shape[1 + axis], self.centres[axis, 0, 0]
             pixels, weights = psf.kernel.taps(np.array([centre]))
-            lags = np.arange(-int(psf.kernel.reach / step) - 2, psf.kernel.reach // step + 3)
+            lags = np.arange(-int(psf.kernel.radius / step) - 2, psf.kernel.radius // step + 3)
             taps = weights @ B_SPLINE((pixels.T - centre) / step - lags)
             places = (np.arange(size)[:, None] + lags).astype(int)
             loop = as_rows(places, np.broadcast_to(taps / taps.sum(), places.shape), size)
