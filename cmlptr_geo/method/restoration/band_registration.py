@@ -51,6 +51,8 @@ _SETTLED = 0.01
 # A group of terms is kept if it lowers chi-square by this much, and reaches this size in some band.
 # Airborne spectrometers whose bands count as registered differ by up to 0.03 pixels.
 _EVIDENCE, _LEAST_SIZE = 25.0, 0.05
+# What a strong flaw leaves unexplained would pass for weaker ones, so they need this share of it.
+_BESIDE_STRONGEST = 0.15
 
 
 def register_bands(
@@ -211,7 +213,7 @@ def _select_curves(
     count = len(wavelength)
     steps = np.arange(_LEAST_DETECTOR, count - _LEAST_DETECTOR + 1)[:, None] <= np.arange(count)
     detector, curves = np.zeros(count, int), np.ones((1, count))
-    of_steps = _own_curvature(curvature, steps)
+    of_steps, strongest = _own_curvature(curvature, steps), 0.0
     for _ in range(_MOST_CURVES):
         ramps = np.array(
             [
@@ -226,6 +228,9 @@ def _select_curves(
         for edge in np.flatnonzero(np.diff(detector)) + 1:
             gains[: len(steps)][np.abs(steps.argmax(1) - edge) < _LEAST_DETECTOR] = 0
         best = int(gains.argmax())
+        strongest = max(strongest, gains[best])
+        if gains[best] < _BESIDE_STRONGEST * strongest:
+            break
         curve = candidates[best]
         if best < len(steps):
             curve = _interleaved(curvature, pull, curves, curve)
@@ -291,7 +296,10 @@ def _significant_weights(curvature: np.ndarray, pull: np.ndarray, curves: np.nda
                 covariance[np.ix_(group, group)], weights[group]
             )
             kept[group] = evidence > _EVIDENCE and np.linalg.norm(weights[group]) > _LEAST_SIZE
-    kept[:TERMS] = True
+    # A detector that differs at all has a position and a PSF of its own.
+    by_curve = kept.reshape(-1, TERMS)
+    by_curve[by_curve.any(1) & np.isin(curves, (0, 1)).all(1), : BLUR.stop] = True
+    by_curve[0] = True
     weights[:] = 0
     weights[kept] = np.linalg.solve(matrix[np.ix_(kept, kept)], pulls[kept])
     return weights.reshape(-1, TERMS)
