@@ -19,7 +19,7 @@ from cmlptr_geo.method.calibration.cube_sample import (
 from cmlptr_geo.method.guided.learning import Radiometry
 from cmlptr_geo.method.guided.method import GuidedMethod
 from cmlptr_geo.method.guided.observed import Observed
-from cmlptr_geo.method.guided.regional import RegionalModel, fit_regions
+from cmlptr_geo.method.guided.regional import RegionalModel, UnusualWindow, fit_regions
 from cmlptr_geo.method.numerics.filters import sum_of_squares
 from cmlptr_geo.method.numerics.statistics import subsample
 from cmlptr_geo.method.numerics.tuning import Tuning
@@ -32,8 +32,6 @@ from cmlptr_geo.settings import FuseSettings
 # Below this share of the cube's detail explained, the result is little sharper than the cube.
 # The share is doubled if less than the second value of the finest detail is kept.
 _WEAK, _LITTLE_KEPT = 0.25, 0.1
-# A place gets a model of its own if one of its windows is this novel.
-_OWN_MODEL = 0.25
 
 
 @dataclass(frozen=True)
@@ -108,7 +106,8 @@ def fit_model(
     tuning: Tuning,
 ) -> Calibration:
     """`noise` is that of the reference date's standardised bands."""
-    seen, explained = [part.seen for part in windows], [None] * len(windows)
+    seen = [part.seen for part in windows]
+    explained: Sequence[float | None] = [None] * len(windows)
     regions: tuple[RegionalModel, ...] = ()
     bands, warnings = reduce(Bands.joined, inputs.date_bands[0]), list(found.warnings)
     cube, reference = observation.cube, observation.dates[0]
@@ -131,8 +130,12 @@ def fit_model(
             measuring, zero, dark, observation.noise, noise, _relevance(observation)
         )
         method = GuidedMethod.fit(seen, radiometry, settings.rank, tuning)
-        explained = method.explained_by_window.tolist()
-        unusual = [(w.window, w.seen, w.novelty > _OWN_MODEL) for w in windows if w.novelty]
+        explained = shares = method.explained_by_window.tolist()
+        unusual = [
+            UnusualWindow(part.window, part.seen, part.novelty, share)
+            for part, share in zip(windows, shares, strict=True)
+            if part.novelty
+        ]
         regions = fit_regions(method, unusual if tuning.regions else [], radiometry, settings.rank)
         if found.measured and method.explained < _WEAK * (1 + (method.kept < _LITTLE_KEPT)):
             warnings.append(

@@ -14,7 +14,7 @@ BandReader = Callable[[Window, Sequence[int]], Layer]
 
 _BANDS = 24
 _BLOCK_CELLS = 16  # along a side of what is read at once
-_MOST_BLOCKS = 64  # about four million pixels of the cube; a larger one is scanned in part
+_MOST_BLOCKS = 64  # up to four million pixels of the cube; a larger one is scanned in part
 _SHORTLIST = 48
 _WEIGHT = 8
 # A window is unusual in a spectral direction if it holds more than this share of the sample's

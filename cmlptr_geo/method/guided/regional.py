@@ -16,6 +16,9 @@ from cmlptr_geo.method.solver.operators import mode_product
 
 # In coarse pixels: the margin over which the model fades out, and the halo that it is solved with.
 _FADE, _HALO = 4, 7
+_LEAST_NOVELTY = 0.25
+# Of what the scene's model leaves unexplained. One that leaves more takes a few errors for change.
+_MOST_UNEXPLAINED = 1.5
 _LEAST_CLEAN = 0.5  # of a region's coarse pixels; under a cloud there is nothing to learn
 
 
@@ -51,25 +54,33 @@ class RegionalModel:
             maps[:, down, across] += weight[down, across] * (own - maps[:, down, across])
 
 
+@dataclass(frozen=True)
+class UnusualWindow:
+    window: Window
+    seen: Observed
+    novelty: float  # as `Scan` measures it
+    explained: float  # the share of the cube's detail, by the scene's model
+
+
 def fit_regions(
-    scene: GuidedMethod,
-    unusual: Sequence[tuple[Window, Observed, bool]],
-    radiometry: Radiometry,
-    rank: int | None,
+    scene: GuidedMethod, unusual: Sequence[UnusualWindow], radiometry: Radiometry, rank: int | None
 ) -> tuple[RegionalModel, ...]:
-    """One model for each group of `unusual` windows that touch, if any of them is marked True."""
-    groups: list[list[tuple[Window, Observed, bool]]] = []
-    for entry in unusual:
-        near = [group for group in groups if any(_touch(entry[0], window) for window, *_ in group)]
+    """A model for each group of windows that touch, if it is novel enough and fits well."""
+    groups: list[list[UnusualWindow]] = []
+    for new in unusual:
+        near = [group for group in groups if any(_touch(new.window, old.window) for old in group)]
         groups = [group for group in groups if not any(group is other for other in near)]
-        groups.append([*chain.from_iterable(near), entry])
+        groups.append([*chain.from_iterable(near), new])
     regions = []
     for group in groups:
-        windows, seen, strange = zip(*group, strict=True)
-        if any(strange) and np.mean([part.clean.mean() for part in seen]) >= _LEAST_CLEAN:
-            method = GuidedMethod.fit(seen, radiometry, rank, scene.tuning)
+        is_novel = max(part.novelty for part in group) > _LEAST_NOVELTY
+        if not is_novel or np.mean([part.seen.clean.mean() for part in group]) < _LEAST_CLEAN:
+            continue
+        method = GuidedMethod.fit([part.seen for part in group], radiometry, rank, scene.tuning)
+        by_scene = sum(1 - part.explained for part in group)
+        if (1 - method.explained_by_window).sum() <= _MOST_UNEXPLAINED * by_scene:
             to_scene = scene.subspace.analysis @ method.subspace.synthesis
-            regions.append(RegionalModel(windows, method, to_scene))
+            regions.append(RegionalModel(tuple(part.window for part in group), method, to_scene))
     return tuple(regions)
 
 

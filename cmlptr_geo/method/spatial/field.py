@@ -34,6 +34,8 @@ _CLOSE = 0.05  # the misfit's share of the detail, up to which the SRFs serve in
 # The gain that change can mimic, for each unit of the amplitude that the images do not share.
 _MIMICKED = 1.5
 _RAMP = 0.1  # of the gain, over which the field fades in
+# Where the gain exceeds the least by this much, the field is followed for a few pixels around.
+_CERTAIN, _SPREAD = 0.15, 30
 # In coarse pixels.
 _LEAST_SHIFT, _PRIOR_SHIFT, _SEARCH_RADIUS = 0.04, 0.3, 3
 # A search is made where the misfit exceeds this many usual ones, and the correlation is under the
@@ -179,7 +181,10 @@ class FieldModel:
         before, after, squared_move, total = smooth(_effect(move, misfit, slopes, weight), _JUDGED)
         gain = (before - after) / (before + np.float32(0.1 * self.usual + 1e-12))
         large = squared_move / (np.float32(self.least_shift**2) * total + np.float32(1e-12))
-        return np.clip(np.minimum((gain - np.float32(self.least_gain)) / _RAMP, large - 1), 0, 1)
+        excess = np.minimum((gain - np.float32(self.least_gain)) / _RAMP, large - 1)
+        # Relief goes on around a place where it is beyond doubt, though it shows less there.
+        certain = np.clip(excess - _CERTAIN / _RAMP, 0, 1)
+        return np.clip(np.maximum(excess, _SPREAD * smooth(certain, _JUDGED)), 0, 1)
 
     def _searched(self, cube: np.ndarray, misfit: np.ndarray, usable: np.ndarray) -> np.ndarray:
         """(2, h, w) shifts in coarse pixels, where the images correlate there and not in place."""
