@@ -15,10 +15,10 @@ from cmlptr_geo.method.solver.operators import mode_product
 
 # Fitted to scenes with a known truth: the powers of the three `signs`, and the floor under each.
 _POWERS, _FLOOR = np.array([0.36, 0.2, 0.5], np.float32), np.float32(0.08)
-# Likewise: the factor on `missed`, where the guide explains nothing.
-_WITHIN = 0.7
+# Likewise: the factor on `missed` is the first, plus the second over the root of its share.
+_WITHIN = 0.5, 0.48
 # The share of each image's noise that reaches the result.
-_LEFT = 0.3
+_LEFT = 0.4
 # No guide is better than this: the share of the detail that it gets wrong at least.
 _LEAST_SHARE = 2.5e-3
 
@@ -29,7 +29,7 @@ class ErrorModel:
 
     `missed` is the cube's unexplained detail, carried over to the fine scale in the proportion
     that the fine image has between the two. The better the guide, the more its error is like white
-    noise, which the blur hides best: so it is divided by the root of the unexplained share.
+    noise, which the blur hides best: so it grows as the unexplained share falls.
     """
 
     metric: np.ndarray  # (R, R): the length of `metric @ coefficients` is an RMS over the bands
@@ -68,7 +68,8 @@ class ErrorModel:
         missed, offered, counts = np.transpose(between) + 1e-30
         # Window by window, since a place that changed is unlike one that did not.
         share = np.maximum(missed / (missed + offered), _LEAST_SHARE)
-        within = _WITHIN * method.refinement.finer * (missed / np.sqrt(share)).sum() / counts.sum()
+        factor = _WITHIN[0] + _WITHIN[1] / np.sqrt(share)
+        within = method.refinement.finer * (missed * factor).sum() / counts.sum()
         linear = metric @ method.guide.weights[:, : len(fine_noise)]
         noise = _LEFT * float(
             np.square(linear * fine_noise).sum() + np.square(method.noise.sigma * spread).mean()
