@@ -19,6 +19,7 @@ from cmlptr_geo.quality.report.excerpt import excerpt_of
 from cmlptr_geo.settings import FuseSettings
 from tests.end_to_end import downloads
 from tests.jobs.commands import succeed
+from tests.method.spectrometer import recorded
 from tests.quality.browser import browser
 from tests.scenes import NORTH, PIXEL, WEST, make_scene, raster, rms_error
 
@@ -248,3 +249,11 @@ def test_the_controls_work_in_a_browser(page, tmp_path):
         tab.open(page.path, width=340)
         assert tab.run("document.documentElement.scrollWidth") <= 340
         assert not tab.problems
+
+
+def test_a_second_detector_and_the_calibration_windows_are_drawn(tmp_path):
+    scene = make_scene((420, 420), noise=0.002)
+    hsi = recorded(scene, shift=np.outer(np.arange(40) >= 12, (0.2, 0)))
+    page = report(tmp_path, hsi, scene.msi)
+    assert re.search(r"Bands 13 to 40 \(\d+ to 2400 nm\): shift 0\.(19|20|21) down", page.text)
+    assert {"by-wavelength", "places"} <= {attrs.get("id") for _, attrs in page.elements}

@@ -103,7 +103,7 @@ def map_of_places(calibration: Calibration, area: Window) -> dict[str, Any] | No
             }
         )
     (top, height), (left, width) = ((span.start, span.stop - span.start) for span in area)
-    frame = f"{left} {top} {width} {height}"
+    frame = left, top, width, height
     return {"windows": windows, "frame": frame, "text": max(width, height) / 40}
 
 
