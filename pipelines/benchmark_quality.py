@@ -175,8 +175,9 @@ def flaws(cases: list[Case], ideal: Path) -> None:
     for case in cases:
         fused, twin = case.fused(Tuning()), Case(ideal / case.folder.name)
         psnr, best = case.score(fused).psnr, max(case.others([]).values())
+        lead = psnr - 20 * math.log10(case.truth.max()) - best  # the baselines' peak is 1
         against = psnr - twin.score(twin.fused(Tuning())).psnr
-        results.append((against, psnr - best, case.feature_error(fused)))
+        results.append((against, lead, case.feature_error(fused)))
     lost, lead, errors = (by_protocol(cases, column) for column in zip(*results, strict=True))
     for name, values in lost.items():
         figures = map(signed, (np.mean(values), np.mean(lead[name]), min(lead[name])))
