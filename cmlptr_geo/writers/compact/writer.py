@@ -116,7 +116,7 @@ class _CompactSink:
         return Finished(whole, parts={name: self._tiffs[kind].path for kind, name in names.items()})
 
     def _mark(self, records: list[Record]) -> str:
-        """BlockPart of the files' names, so that no VRT ever meets the maps of another result."""
+        """Part of the files' names, so that no VRT ever meets the maps of another result."""
         checksums = sorted(
             [*record["tile"], extent["checksum"]]
             for record in records
