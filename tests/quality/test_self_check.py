@@ -75,7 +75,10 @@ def test_fusion_that_truly_loses_to_upsampling_is_warned_of():
     with pytest.warns(cg.CmlptrWarning, match="likely to be worse than cubic upsampling"):
         fused = cg.fuse(scene.hsi, scene.msi, **poor)
     assert rms_error(fused, scene.truth) > rms_error(upsampled(scene), scene.truth)
-    with pytest.warns(cg.CmlptrWarning, match="does not beat cubic upsampling") as caught:
+    with (
+        pytest.warns(cg.CmlptrWarning, match="likely to be worse than cubic upsampling"),
+        pytest.warns(cg.CmlptrWarning, match="does not beat cubic upsampling") as caught,
+    ):
         check = cg.self_check(scene.hsi, scene.msi, **poor)
     assert check.beats_upsampling is False and "does not beat" in str(check)
     assert caught[-1].filename == __file__
