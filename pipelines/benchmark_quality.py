@@ -178,9 +178,9 @@ def flaws(cases: list[Case], ideal: Path) -> None:
         lead = psnr - 20 * math.log10(case.truth.max()) - best  # the baselines' peak is 1
         against = psnr - twin.score(twin.fused(Tuning())).psnr
         results.append((against, lead, case.feature_error(fused)))
-    lost, lead, errors = (by_protocol(cases, column) for column in zip(*results, strict=True))
+    lost, ahead, errors = (by_protocol(cases, column) for column in zip(*results, strict=True))
     for name, values in lost.items():
-        figures = map(signed, (np.mean(values), np.mean(lead[name]), min(lead[name])))
+        figures = map(signed, (np.mean(values), np.mean(ahead[name]), min(ahead[name])))
         row(name, len(values), *figures, float(np.mean(errors[name])), max(errors[name]))
 
 
