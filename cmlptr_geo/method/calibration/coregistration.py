@@ -11,6 +11,7 @@ from cmlptr_geo.core.patch import Layer
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.method.calibration.adjustment import LEAST_SHIFT, Adjustment, with_band_shifts
 from cmlptr_geo.method.calibration.cube_sample import LEAST_PIXELS, CubeSample, Pairs
+from cmlptr_geo.method.numerics.statistics import evenly_spaced
 from cmlptr_geo.method.numerics.tuning import Tuning
 from cmlptr_geo.method.observation import FineBands
 from cmlptr_geo.method.restoration.cube import Restoration
@@ -174,7 +175,7 @@ def with_free_psf(
     own, expected = (
         each.windows(found.bands, found.geometry) for each in (pairs, replace(pairs, cubes=cubes))
     )
-    some = slice(None, None, -(-len(own) // _SHAPE_WINDOWS))
+    some = evenly_spaced(len(own), _SHAPE_WINDOWS)
     field = found.restoration.field
     fields = field.over(own[some], found.geometry) if field else None
     return free_psf(expected[some], found.geometry, fields)

@@ -11,7 +11,7 @@ from cmlptr_geo.core.bands import Bands
 from cmlptr_geo.core.patch import Layer
 from cmlptr_geo.errors import CmlptrError
 from cmlptr_geo.method.numerics.filters import fill_holes, high_pass
-from cmlptr_geo.method.numerics.statistics import least_squares, subsample
+from cmlptr_geo.method.numerics.statistics import evenly_spaced, least_squares, subsample
 from cmlptr_geo.method.observation import FineBands
 from cmlptr_geo.method.restoration.nearest import is_nearest_neighbour
 from cmlptr_geo.method.restoration.outliers import OutlierRepair
@@ -95,7 +95,7 @@ class CubeSample:
         self.cubes = [(replace(c, values=v), m) for c, (v, m) in zip(cubes, images, strict=True)]
         self.noise = CubeNoise.fit(images, order)
         self.is_nearest_neighbour = bool(search_radius) and is_nearest_neighbour(images)
-        some = images[:: -(-len(images) // 4)]
+        some = images[evenly_spaced(len(images), 4)]
         detail = subsample(np.hstack([high_pass(v, valid)[:, valid] for v, valid in some]), 4000)
         count = int(np.clip(sum(valid.sum() for _, valid in images) // 8, 2, _MOST_COMPONENTS))
         self.axes = leading_components(detail, self.noise.sigma, count)

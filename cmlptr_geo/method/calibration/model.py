@@ -100,6 +100,7 @@ def fit_model(
     observation: ObservationModel,
     windows: Sequence[SampleWindow],
     noise: np.ndarray,
+    faults: np.ndarray,
     found: Registration,
     inputs: PairMetadata,
     settings: FuseSettings,
@@ -162,7 +163,7 @@ def fit_model(
         in_all_bands(np.hstack([brightest, subsample(spectra, 2000)])),
         (*warnings, *lost),
         noise * reference.bands.scaling.spread,
-        np.zeros(len(cube.used)),
+        faults,
         tuple(_local_estimate(model, *both) for both in zip(windows, explained, strict=True)),
     )
 

@@ -25,7 +25,7 @@ from cmlptr_geo.method.calibration.model import Calibration, SampleWindow, fit_m
 from cmlptr_geo.method.calibration.radiometry import fit_dates
 from cmlptr_geo.method.guided.observed import Observed
 from cmlptr_geo.method.numerics.filters import high_pass
-from cmlptr_geo.method.numerics.statistics import least_squares
+from cmlptr_geo.method.numerics.statistics import evenly_spaced, least_squares
 from cmlptr_geo.method.numerics.tuning import Tuning
 from cmlptr_geo.method.observation import ObservationModel
 from cmlptr_geo.method.solver.operators import mode_product
@@ -108,7 +108,7 @@ def _sharpened(
         known = [pair for pair in pairs if all(np.isfinite(layer.values).any() for layer in pair)]
         if not known:
             raise inputs.nothing_shared()
-        finer, coarser = zip(*known[:: -(-len(known) // _SHARPENING_WINDOWS)], strict=True)
+        finer, coarser = zip(*known[evenly_spaced(len(known), _SHARPENING_WINDOWS)], strict=True)
         models.append(_fit(coarser, [finer], inputs, FuseSettings(), tuning, 0).model)
         fines = [stacked((models[-1],), pair) for pair in pairs]
     return tuple(models), fines
@@ -190,8 +190,9 @@ def _fit(
         )
         sigma = np.minimum(observation.noise.sigma, np.median(noise / fine) * cube)
         observation = replace(observation, noise=replace(observation.noise, sigma=sigma))
-    result = fit_model(observation, windows, noise, found, inputs, settings, tuning)
-    return replace(result, faults=cube_sample.faults)
+    return fit_model(
+        observation, windows, noise, cube_sample.faults, found, inputs, settings, tuning
+    )
 
 
 def _fine_noise(observation: ObservationModel, seen: Sequence[Observed], finest: int) -> np.ndarray:

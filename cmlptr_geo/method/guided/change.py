@@ -97,7 +97,7 @@ class ChangeModel:
         size = np.sqrt(sum_of_squares(misfit))
         full = local_max(size) + np.float32(1e-6)
         core = ~dilate(size <= 0.3 * local_max(full))
-        texture = 2 + 4 * local_max(sum_of_squares(expected - smooth(expected)))
+        texture = _texture(expected)
         maps = degradation.interpolate(np.concatenate([misfit, [full, size / full, texture]]))
         direction, (full, share, texture) = maps[:-3], maps[-3:]
         along = np.einsum("myx,myx->yx", excess, direction) / (
@@ -127,7 +127,7 @@ class ChangeModel:
             mode_product(self.whiten, maps) for maps in (misfit, expected, fine)
         )
         degradation.interpolate(-expected, excess)
-        texture = 2 + 4 * local_max(sum_of_squares(expected - smooth(expected)))
+        texture = _texture(expected)
         limit = np.where(dilate(suspect), _STANDS_OUT**2 * texture, np.inf)
         if not (odd := sum_of_squares(excess) > degradation.nearest(limit)).any():
             return None
@@ -137,6 +137,11 @@ class ChangeModel:
         small = local_max(degradation.degrade(odd[None])[0]) < _SMALL
         odd &= degradation.nearest(small & (shared > 0.7 * np.maximum(power, total)) & (size > 0))
         return odd if odd.any() else None
+
+
+def _texture(expected: np.ndarray) -> np.ndarray:
+    """The variance of the ground within a coarse pixel, from the whitened detail around it."""
+    return 2 + 4 * local_max(sum_of_squares(expected - smooth(expected)))
 
 
 def _contrast(expected: np.ndarray, blurred: np.ndarray, valid: np.ndarray) -> np.ndarray:

@@ -66,6 +66,11 @@ def subsample(values: np.ndarray, count: int) -> np.ndarray:
     return values[..., np.sort(np.random.default_rng(0).choice(values.shape[-1], count, False))]
 
 
+def evenly_spaced(length: int, most: int) -> slice:
+    """At most `most` of `length` items, from the first."""
+    return slice(None, None, -(-length // most))
+
+
 def cluster_centres(points: np.ndarray, count: int, rounds: int) -> np.ndarray:
     """The (count, D) centres of (D, n) points, by a few rounds of k-means."""
     points = subsample(points, 6000)

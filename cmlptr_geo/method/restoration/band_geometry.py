@@ -13,7 +13,13 @@ from cmlptr_geo.method.solver.operators import mode_product
 from cmlptr_geo.method.spatial.degradation import Degradation
 from cmlptr_geo.method.spatial.drift import Drift, Extent
 from cmlptr_geo.method.spatial.psf import LEAST_SIGMA, Psf
-from cmlptr_geo.method.spatial.resampling import ColumnFilter, Kernel, table_offsets, transposed
+from cmlptr_geo.method.spatial.resampling import (
+    ColumnFilter,
+    Kernel,
+    lanczos,
+    table_offsets,
+    transposed,
+)
 
 # A band's nine terms, in coarse pixels: its shift (down, across); the covariance that its PSF adds
 # (down, across, diagonal); and its keystone, the change of each shift down and across the scene.
@@ -129,10 +135,6 @@ def cross_derivative(maps: np.ndarray) -> np.ndarray:
 def _refiltered(maps: np.ndarray, shift: np.ndarray, blur: np.ndarray) -> np.ndarray:
     """Coarse maps with a shift undone by Lanczos's kernel, and a blur by an unsharp mask."""
     offsets = table_offsets(4)
-
-    def lanczos(at: np.ndarray) -> np.ndarray:
-        return np.sinc(at) * np.sinc(at / 3) * (np.abs(at) < 3)
-
     for moved, variance in zip((shift[0], shift[1].T), blur[:2], strict=True):
         curvature = lanczos(offsets - 1) - 2 * lanczos(offsets) + lanczos(offsets + 1)
         kernel = Kernel(offsets, lanczos(offsets) - variance / 2 * curvature)

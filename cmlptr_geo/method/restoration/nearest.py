@@ -16,6 +16,7 @@ from cmlptr_geo.method.numerics.filters import (
     sum_of_squares,
 )
 from cmlptr_geo.method.numerics.statistics import (
+    evenly_spaced,
     least_squares,
     principal_axes,
     second_moment,
@@ -42,7 +43,7 @@ def repeated_share(images: Sequence[MaskedImage]) -> float:
     """
     repeats = pixels = 0
     for values, valid in images:
-        some = values[:: -(-len(values) // 16)]
+        some = values[evenly_spaced(len(values), 16)]
         for maps, mask in ((some, valid), (some.mT, valid.T)):
             same = (maps[:, 1:] == maps[:, :-1]).all(0) & mask[1:] & mask[:-1]
             repeats += int((same[1:-1] & ~same[2:] & ~same[:-2]).sum())
@@ -76,7 +77,7 @@ class NearestCorrection:
         windows: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray, Degradation]],
         noise: np.ndarray,
     ) -> NearestCorrection:
-        """From (cube, usable, fine, sampling) windows, by expectation maximisation."""
+        """From (cube, usable, fine, degradation) windows, by expectation maximisation."""
 
         def detail(maps: Sequence[np.ndarray]) -> np.ndarray:
             masks = (window[1] for window in windows)

@@ -13,6 +13,7 @@ from cmlptr_geo.method.numerics.filters import high_pass
 from cmlptr_geo.method.numerics.statistics import REDUNDANCY, least_squares, robust_spread
 from cmlptr_geo.method.solver.operators import mode_product
 from cmlptr_geo.method.spatial.degradation import Degradation
+from cmlptr_geo.method.spatial.resampling import lanczos
 
 _RADIUS = 7  # pixels along the track that are averaged, to either side: a tile's halo
 _LAGS = np.arange(4, 13)  # along the track, at which ground has lost its correlation
@@ -47,7 +48,7 @@ class Destriper:
         noise: np.ndarray,
         zero: np.ndarray,
     ) -> Destriper | None:
-        """From (cube, usable, fine, sampling) windows. None if the cube has no stripes."""
+        """From (cube, usable, fine, degradation) windows. None if the cube has no stripes."""
         cube = np.hstack([values[:, usable] for values, usable, _, _ in windows])
         if cube.shape[1] < _LEAST_PIXELS:
             return None
@@ -93,9 +94,7 @@ class Destriper:
         down, across = np.mgrid[-_RADIUS : _RADIUS + 1, -_RADIUS : _RADIUS + 1]
         along = down * np.cos(self.angle) + across * np.sin(self.angle)
         aside = across * np.cos(self.angle) - down * np.sin(self.angle)
-        kernel = (
-            np.sinc(aside) * np.sinc(aside / 3) * (np.abs(aside) < 3) * (np.abs(along) <= _RADIUS)
-        )
+        kernel = lanczos(aside) * (np.abs(along) <= _RADIUS)
         total, count = (
             ndimage.correlate(m, kernel, mode="constant") for m in (error * usual, usual)
         )

@@ -39,9 +39,13 @@ def table_offsets(radius: float) -> np.ndarray:
     return TABLE_STEP * np.arange(-count, count + 1)
 
 
+def lanczos(offsets: np.ndarray, radius: int = 3) -> np.ndarray:
+    return np.sinc(offsets) * np.sinc(offsets / radius) * (np.abs(offsets) < radius)
+
+
 _GAP = np.abs(table_offsets(2))
 B_SPLINE = Kernel(table_offsets(2), (2 - _GAP) ** 3 - 4 * np.maximum(1 - _GAP, 0) ** 3)
-_LANCZOS = Kernel(table_offsets(8), np.sinc(table_offsets(8)) * np.sinc(table_offsets(8) / 8))
+_LANCZOS = Kernel(table_offsets(8), lanczos(table_offsets(8), 8))
 
 
 class ColumnFilter:
